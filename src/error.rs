@@ -1,0 +1,296 @@
+//! The crate's one error type.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crate::lsn::Lsn;
+
+/// The result of a walfold call.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Everything that can go wrong. It is cheap to clone, so each member of a group gets its own.
+///
+/// | error from a commit | the commit | what to do |
+/// |---|---|---|
+/// | [`Conflict`](Error::Conflict), [`SnapshotTooOld`](Error::SnapshotTooOld) | did not happen | run the transaction again |
+/// | [`QueueFull`](Error::QueueFull), [`LogFull`](Error::LogFull), [`Timeout`](Error::Timeout) | did not happen | try later |
+/// | [`OutcomeUnknown`](Error::OutcomeUnknown) | is whole or absent | reopen, and look |
+/// | [`Poisoned`](Error::Poisoned), [`Closed`](Error::Closed) | did not happen | reopen |
+/// | any other | did not happen | correct the input; the log is still usable |
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The operating system refused an operation.
+    #[error("cannot {action} {}: {source}", path.display())]
+    #[non_exhaustive]
+    Io {
+        /// What was attempted, such as "sync".
+        action: &'static str,
+        /// The file concerned.
+        path: PathBuf,
+        /// The system's error.
+        source: Arc<io::Error>,
+    },
+
+    /// The log failed while this commit was in flight. Recovery finds it whole or not at all.
+    #[error("the outcome of commit {lsn} is unknown; reopen the log to find out: {cause}")]
+    #[non_exhaustive]
+    OutcomeUnknown {
+        /// The commit waited for.
+        lsn: Lsn,
+        /// The failure that poisoned the log.
+        #[source]
+        cause: Arc<Error>,
+    },
+
+    /// An earlier failure stopped the log. This call changed nothing.
+    #[error("the log is poisoned; reopen it to recover: {cause}")]
+    #[non_exhaustive]
+    Poisoned {
+        /// The first failure.
+        #[source]
+        cause: Arc<Error>,
+    },
+
+    /// A thread panicked while it flushed or checkpointed. Seen as the cause of a poisoning.
+    #[error("a thread panicked while it was writing the log or the database")]
+    Panicked,
+
+    /// The log was closed.
+    #[error("the log is closed")]
+    Closed,
+
+    /// Another walfold, or SQLite, has the files.
+    #[error("{} is locked by another walfold or by SQLite; close it there first", path.display())]
+    #[non_exhaustive]
+    Locked {
+        /// The locked file.
+        path: PathBuf,
+    },
+
+    /// The way in which the log was opened, or its state, rules the call out.
+    #[error("not allowed: {reason}")]
+    #[non_exhaustive]
+    NotAllowed {
+        /// What rules it out.
+        reason: &'static str,
+    },
+
+    /// The files are not a database and log that walfold can use. Nothing was changed.
+    #[error("cannot use {}: {reason}", path.display())]
+    #[non_exhaustive]
+    Incompatible {
+        /// The file at fault.
+        path: PathBuf,
+        /// What is wrong, and the way out.
+        reason: String,
+    },
+
+    /// Recovery found damage that its mode does not accept. Nothing was changed.
+    #[error(
+        "{} is damaged at offset {offset}, with {stranded_commits} commit(s) stranded behind; \
+         restore a backup, or give them up with RecoveryMode::Salvage (`walfold checkpoint --salvage`)",
+        path.display()
+    )]
+    #[non_exhaustive]
+    Damaged {
+        /// The log.
+        path: PathBuf,
+        /// The first bad frame, or 0 for the header.
+        offset: u64,
+        /// Commits found behind the damage.
+        stranded_commits: u64,
+    },
+
+    /// A committed frame no longer matches its checksum. It was not copied or passed on.
+    #[error(
+        "the committed frame at offset {offset} of {} fails its checksum; \
+         examine the log with `walfold inspect`",
+        path.display()
+    )]
+    #[non_exhaustive]
+    CorruptFrame {
+        /// The log.
+        path: PathBuf,
+        /// Where the frame starts.
+        offset: u64,
+    },
+
+    /// An option has an impossible value.
+    #[error("invalid option `{option}`: {reason}")]
+    #[non_exhaustive]
+    InvalidOption {
+        /// The option's name.
+        option: String,
+        /// What it must be.
+        reason: String,
+    },
+
+    /// A page image or buffer does not have the log's page size.
+    #[error("page {page} is {actual} bytes long, but the page size is {expected}")]
+    #[non_exhaustive]
+    WrongPageLength {
+        /// The page number.
+        page: u32,
+        /// The page size.
+        expected: usize,
+        /// The length given.
+        actual: usize,
+    },
+
+    /// Pages count from 1, and a commit leaves at least one.
+    #[error("there is no page 0: pages count from 1, and a commit leaves at least one page")]
+    PageZero,
+
+    /// A page lies past the end of the database.
+    #[error("page {page} is beyond the database's size of {page_count} page(s)")]
+    #[non_exhaustive]
+    PageBeyondSize {
+        /// The page number.
+        page: u32,
+        /// The database's size in pages.
+        page_count: u32,
+    },
+
+    /// A batch needs at least one page.
+    #[error("the batch is empty; write at least one page, or roll the transaction back")]
+    EmptyBatch,
+
+    /// A transaction exceeds the configured limit.
+    #[error("a transaction of {bytes} bytes exceeds the limit of {limit}; split it, or raise `max_transaction_bytes`")]
+    #[non_exhaustive]
+    TransactionTooLarge {
+        /// The size of its pages.
+        bytes: u64,
+        /// The limit.
+        limit: u64,
+    },
+
+    /// No commit has this LSN yet.
+    #[error("LSN {lsn} was never given out; the last one is {last}")]
+    #[non_exhaustive]
+    UnknownLsn {
+        /// The LSN asked for.
+        lsn: Lsn,
+        /// The last one submitted.
+        last: Lsn,
+    },
+
+    /// An earlier committer changed what this transaction read or wrote.
+    #[error(
+        "the transaction conflicts with an earlier commit on {}; run it again",
+        describe_conflict(pages, *size_changed)
+    )]
+    #[non_exhaustive]
+    Conflict {
+        /// The pages concerned, ascending.
+        pages: Vec<u32>,
+        /// Whether the transaction depended on a database size that has changed.
+        size_changed: bool,
+    },
+
+    /// The history needed to check this transaction for conflicts is gone.
+    #[error("the transaction began at LSN {lsn}, which is too old to check for conflicts; run it again")]
+    #[non_exhaustive]
+    SnapshotTooOld {
+        /// The LSN that it read from.
+        lsn: Lsn,
+    },
+
+    /// `try_submit` would have had to wait.
+    #[error("the commit queue has no room just now; try again, or use `submit`, which waits")]
+    QueueFull,
+
+    /// The log is at its hard size limit, and no checkpoint can make room.
+    #[error("the commit would take the log past `max_log_bytes` ({limit}); {}", describe_full(*held_by))]
+    #[non_exhaustive]
+    LogFull {
+        /// The limit in bytes.
+        limit: u64,
+        /// The LSN of the snapshot, transaction or tail that holds the checkpoint back.
+        held_by: Option<Lsn>,
+    },
+
+    /// A wait ran out of time. A submitted commit goes on regardless.
+    #[error("timed out waiting for {waiting_for}")]
+    #[non_exhaustive]
+    Timeout {
+        /// What did not come in time.
+        waiting_for: &'static str,
+    },
+
+    /// Replication cannot go on from this position.
+    #[error("cannot replicate from LSN {after}: {reason}; start the follower from a new backup")]
+    #[non_exhaustive]
+    Gap {
+        /// The last commit that the follower has.
+        after: Lsn,
+        /// Why the next commit is not to be had.
+        reason: String,
+    },
+
+    /// Bytes that should hold an encoded batch do not.
+    #[error("invalid encoded batch: {reason}")]
+    #[non_exhaustive]
+    InvalidEncoding {
+        /// What is wrong with them.
+        reason: String,
+    },
+}
+
+impl Error {
+    /// The kind of the I/O failure behind this error, also through a poisoning.
+    ///
+    /// A full disk is [`io::ErrorKind::StorageFull`].
+    pub fn io_kind(&self) -> Option<io::ErrorKind> {
+        match self {
+            Error::Io { source, .. } => Some(source.kind()),
+            Error::OutcomeUnknown { cause, .. } | Error::Poisoned { cause } => cause.io_kind(),
+            _ => None,
+        }
+    }
+
+    /// Whether running the transaction again from its start may succeed.
+    pub fn is_conflict(&self) -> bool {
+        matches!(self, Error::Conflict { .. } | Error::SnapshotTooOld { .. })
+    }
+
+    pub(crate) fn io(action: &'static str, path: &Path, source: io::Error) -> Error {
+        Error::Io { action, path: path.to_owned(), source: Arc::new(source) }
+    }
+
+    pub(crate) fn option(option: &str, reason: impl Into<String>) -> Error {
+        Error::InvalidOption { option: option.to_owned(), reason: reason.into() }
+    }
+
+    pub(crate) fn incompatible(path: &Path, reason: impl Into<String>) -> Error {
+        Error::Incompatible { path: path.to_owned(), reason: reason.into() }
+    }
+}
+
+/// For engines whose storage interface speaks `io::Error`. The original is its inner error.
+impl From<Error> for io::Error {
+    fn from(error: Error) -> io::Error {
+        io::Error::new(error.io_kind().unwrap_or(io::ErrorKind::Other), error)
+    }
+}
+
+fn describe_conflict(pages: &[u32], size_changed: bool) -> String {
+    const SHOWN: usize = 8;
+    let mut parts: Vec<String> = pages.iter().take(SHOWN).map(|p| format!("page {p}")).collect();
+    if pages.len() > SHOWN {
+        parts.push(format!("{} more pages", pages.len() - SHOWN));
+    }
+    if size_changed {
+        parts.push("the database size".to_owned());
+    }
+    parts.join(", ")
+}
+
+fn describe_full(held_by: Option<Lsn>) -> String {
+    match held_by {
+        Some(lsn) => format!("release the reader at LSN {lsn}, which holds the checkpoint back"),
+        None => "checkpoint, commit less at once, or raise the limit".to_owned(),
+    }
+}

@@ -1,0 +1,81 @@
+//! The seam between walfold and the disk.
+//!
+//! All I/O goes through [`Storage`] and [`StorageFile`]. Real files are the default; the feature
+//! `sim` adds a disk that loses power and fails on request.
+
+mod file;
+mod lock;
+mod map;
+mod os;
+#[cfg(feature = "sim")]
+pub mod sim;
+
+use std::fmt::Debug;
+use std::io;
+use std::path::{Path, PathBuf};
+
+pub(crate) use file::{File, sibling, sync_parent};
+pub use os::OsStorage;
+
+/// How [`Storage::open`] opens a file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum OpenMode {
+    /// An existing file, for reading.
+    ReadOnly,
+    /// An existing file, for reading and writing.
+    ReadWrite,
+    /// As `ReadWrite`, creating the file if it is missing.
+    Create,
+    /// A new file; fails with `AlreadyExists` if there is one.
+    CreateNew,
+}
+
+/// A file system. Each method returns the system's error unchanged.
+pub trait Storage: Debug + Send + Sync {
+    /// Opens a file. A missing one is `NotFound`.
+    fn open(&self, path: &Path, mode: OpenMode) -> io::Result<Box<dyn StorageFile>>;
+
+    /// The one name that all aliases of `path` share. The file itself need not exist.
+    fn resolve(&self, path: &Path) -> io::Result<PathBuf>;
+
+    /// Gives a file another name in the same directory, atomically.
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
+
+    /// Removes a file's name.
+    fn remove(&self, path: &Path) -> io::Result<()>;
+
+    /// Makes the names in a directory survive a power cut.
+    fn sync_dir(&self, dir: &Path) -> io::Result<()>;
+}
+
+/// An open file with positional I/O. Each method returns the system's error unchanged.
+pub trait StorageFile: Debug + Send + Sync {
+    /// Reads up to `buf.len()` bytes; 0 means the end of the file.
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<usize>;
+
+    /// Writes up to `buf.len()` bytes, extending the file with zeros if needed.
+    fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<usize>;
+
+    /// The length in bytes.
+    fn size(&self) -> io::Result<u64>;
+
+    /// Cuts the file, or extends it with zeros.
+    fn set_size(&self, size: u64) -> io::Result<()>;
+
+    /// Makes the contents and the length survive a power cut.
+    fn sync(&self) -> io::Result<()>;
+
+    /// Locks other users out until [`unlock`](Self::unlock) or drop; `false` if one is there.
+    fn try_lock(&self) -> io::Result<bool>;
+
+    /// Releases the lock, if this handle holds it.
+    fn unlock(&self);
+
+    /// Shows `len` bytes to `visit` without copying them, if the file can. After `false`, the
+    /// caller reads them instead.
+    fn visit_mapped(&self, offset: u64, len: usize, visit: &mut dyn FnMut(&[u8])) -> bool {
+        let _ = (offset, len, visit);
+        false
+    }
+}

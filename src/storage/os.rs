@@ -1,0 +1,121 @@
+//! Real files.
+
+use std::fs::{self, OpenOptions};
+use std::io;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use super::file::parent;
+use super::lock::LockableFile;
+use super::{OpenMode, Storage, StorageFile, map};
+
+/// The operating system's file system: the default [`Storage`].
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct OsStorage;
+
+impl OsStorage {
+    /// Whether `dir` lives in memory (tmpfs, ramfs), where a sync is free and promises nothing.
+    /// Only Linux can tell; elsewhere the answer is `false`.
+    ///
+    /// # Errors
+    /// The system's, if `dir` cannot be examined.
+    pub fn is_in_memory(dir: &Path) -> io::Result<bool> {
+        const TMPFS: u32 = 0x0102_1994;
+        const RAMFS: u32 = 0x8584_58f6;
+        let kind = rustix::fs::statfs(dir)?.f_type as u32;
+        Ok(cfg!(target_os = "linux") && matches!(kind, TMPFS | RAMFS))
+    }
+}
+
+impl Storage for OsStorage {
+    fn open(&self, path: &Path, mode: OpenMode) -> io::Result<Box<dyn StorageFile>> {
+        let writable = mode != OpenMode::ReadOnly;
+        if mode != OpenMode::CreateNew
+            && let Some(file) = LockableFile::take_parked(path, writable)
+        {
+            return Ok(Box::new(OsFile(file)));
+        }
+        let file = OpenOptions::new()
+            .read(true)
+            .write(writable)
+            .create(mode == OpenMode::Create)
+            .create_new(mode == OpenMode::CreateNew)
+            // Opening a FIFO would hang. The flag means nothing to a regular file.
+            .custom_flags(libc::O_NONBLOCK)
+            .open(path)?;
+        let kind = file.metadata()?.file_type();
+        if kind.is_dir() {
+            return Err(io::ErrorKind::IsADirectory.into());
+        }
+        if !kind.is_file() {
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, "not a regular file"));
+        }
+        Ok(Box::new(OsFile(LockableFile::new(file, writable))))
+    }
+
+    fn resolve(&self, path: &Path) -> io::Result<PathBuf> {
+        match (fs::canonicalize(path), path.file_name()) {
+            (Err(e), Some(name)) if e.kind() == io::ErrorKind::NotFound => {
+                let dir = fs::canonicalize(parent(path))?;
+                // A dangling link creates its target, and the log belongs beside that. A loop
+                // of links is not `NotFound`, so this ends.
+                match fs::read_link(path) {
+                    Ok(target) => self.resolve(&dir.join(target)),
+                    Err(_) => Ok(dir.join(name)),
+                }
+            }
+            (resolved, _) => resolved,
+        }
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        fs::rename(from, to)
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        fs::remove_file(path)
+    }
+
+    fn sync_dir(&self, dir: &Path) -> io::Result<()> {
+        fs::File::open(dir)?.sync_all()
+    }
+}
+
+#[derive(Debug)]
+struct OsFile(LockableFile);
+
+impl StorageFile for OsFile {
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<usize> {
+        self.0.file().read_at(buf, offset)
+    }
+
+    fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<usize> {
+        self.0.file().write_at(buf, offset)
+    }
+
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.0.file().metadata()?.len())
+    }
+
+    fn set_size(&self, size: u64) -> io::Result<()> {
+        self.0.file().set_len(size)
+    }
+
+    /// `fdatasync` on Linux, and `F_FULLFSYNC` on macOS, whose `fsync` stops at the drive's cache.
+    fn sync(&self) -> io::Result<()> {
+        self.0.file().sync_data()
+    }
+
+    fn try_lock(&self) -> io::Result<bool> {
+        self.0.try_lock()
+    }
+
+    fn unlock(&self) {
+        self.0.unlock();
+    }
+
+    fn visit_mapped(&self, offset: u64, len: usize, visit: &mut dyn FnMut(&[u8])) -> bool {
+        map::visit(self.0.file(), offset, len, visit)
+    }
+}
