@@ -46,6 +46,8 @@ pub struct ConsolidationMetrics {
     registry: Arc<Registry>,
     scope: Scope,
     started: Instant,
+    #[cfg(feature = "metrics")]
+    pub(super) published: super::facade::Published,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -75,7 +77,14 @@ impl ConsolidationMetrics {
     }
 
     fn new(scope: Scope, registry: Arc<Registry>) -> ConsolidationMetrics {
-        ConsolidationMetrics { cells: Arc::default(), registry, scope, started: Instant::now() }
+        ConsolidationMetrics {
+            cells: Arc::default(),
+            registry,
+            scope,
+            started: Instant::now(),
+            #[cfg(feature = "metrics")]
+            published: Default::default(),
+        }
     }
 
     pub(super) fn for_process() -> ConsolidationMetrics {

@@ -10,12 +10,16 @@ mod buckets;
 mod cells;
 mod consolidation;
 mod distribution;
+#[cfg(feature = "metrics")]
+mod facade;
 mod phase;
 mod registry;
 #[cfg(feature = "serde")]
 mod serialize;
 mod snapshot;
 mod table;
+#[cfg(test)]
+mod tests;
 mod timing;
 mod totals;
 mod wake;
