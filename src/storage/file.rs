@@ -10,12 +10,19 @@ use crate::error::{Error, Result};
 pub(crate) struct File {
     inner: Box<dyn StorageFile>,
     path: PathBuf,
+    /// Nobody can cut the file under a mapping, which would kill the process.
+    mappable: bool,
 }
 
 impl File {
     pub(crate) fn open(storage: &dyn Storage, path: &Path, mode: OpenMode) -> Result<File> {
         let inner = storage.open(path, mode).map_err(|e| Error::io("open", path, e))?;
-        Ok(File { inner, path: path.to_owned() })
+        Ok(File { inner, path: path.to_owned(), mappable: true })
+    }
+
+    /// For a reader that neither takes the lock nor minds a writer.
+    pub(crate) fn shared_with_writers(self) -> File {
+        File { mappable: false, ..self }
     }
 
     pub(crate) fn open_if_present(storage: &dyn Storage, path: &Path, mode: OpenMode) -> Result<Option<File>> {
@@ -72,7 +79,7 @@ impl File {
     /// Shows a range to `visit`: mapped if possible, and otherwise read, so that a bad block
     /// comes back as the error of a plain read.
     pub(crate) fn visit(&self, offset: u64, len: usize, visit: &mut dyn FnMut(&[u8])) -> Result<()> {
-        if !self.inner.visit_mapped(offset, len, visit) {
+        if !(self.mappable && self.inner.visit_mapped(offset, len, visit)) {
             let mut buf = vec![0; len];
             self.read_exact(&mut buf, offset)?;
             visit(&buf);

@@ -1,0 +1,116 @@
+//! A [`CommittedBatch`] as bytes. `docs/formats.md` has the layout.
+//!
+//! The header has a CRC of its own, so that no length is believed before it is checked.
+
+use std::io::{self, Read, Write};
+use std::path::Path;
+
+use crc32c::{crc32c, crc32c_append};
+
+use super::{CommittedBatch, Staging, check_transaction_size};
+use crate::error::{Error, Result};
+use crate::format::PageSize;
+use crate::lsn::Lsn;
+
+const MAGIC: u32 = u32::from_be_bytes(*b"WFLD");
+const VERSION: u32 = 1;
+const HEADER_WORDS: usize = 8;
+
+impl CommittedBatch {
+    /// Writes the batch as versioned bytes guarded by CRC32C. Batches can follow one another on
+    /// a stream, or go into a `Vec<u8>`. `out` is not flushed.
+    ///
+    /// # Errors
+    /// [`Error::Io`] if `out` fails.
+    pub fn encode(&self, mut out: impl Write) -> Result<()> {
+        let frames = &self.commit.frames;
+        let header: [u32; HEADER_WORDS] = [
+            MAGIC,
+            VERSION,
+            self.database_id,
+            (self.lsn.get() >> 32) as u32,
+            self.lsn.get() as u32,
+            frames.page_size().bytes() as u32,
+            self.commit.page_count,
+            frames.len() as u32,
+        ];
+        let header = header.map(u32::to_be_bytes);
+        let mut put = |bytes: &[u8]| out.write_all(bytes).map_err(|e| stream_error("write", e));
+        let mut crc = crc32c(header.as_flattened());
+        put(header.as_flattened())?;
+        put(&crc.to_be_bytes())?;
+        for frame in self.frames() {
+            for part in [&frame.page_number().to_be_bytes(), frame.image()] {
+                crc = crc32c_append(crc, part);
+                put(part)?;
+            }
+        }
+        put(&crc.to_be_bytes())
+    }
+
+    /// Reads one batch, and not a byte more; `None` if `input` ends before one starts. Memory grows
+    /// only as bytes arrive, up to `max_bytes` of pages.
+    ///
+    /// # Errors
+    /// [`Error::InvalidEncoding`] for damaged or cut input, [`Error::TransactionTooLarge`] above
+    /// `max_bytes`, and [`Error::Io`] if `input` fails. The stream is then out of step: reconnect.
+    pub fn decode(mut input: impl Read, max_bytes: u64) -> Result<Option<CommittedBatch>> {
+        let mut header = [[0; 4]; HEADER_WORDS];
+        let (first, rest) = header.as_flattened_mut().split_at_mut(1);
+        match input.read_exact(first) {
+            Err(e) if e.kind() == io::ErrorKind::UnexpectedEof => return Ok(None),
+            other => other.map_err(|e| stream_error("read", e))?,
+        }
+        fill(&mut input, rest)?;
+        let [magic, version, database_id, high, low, page_size, page_count, frames] = header.map(u32::from_be_bytes);
+        if magic != MAGIC {
+            return Err(invalid("it does not start with the bytes \"WFLD\""));
+        }
+        if version != VERSION {
+            return Err(invalid(format!("its version is {version}, and this walfold reads version {VERSION}")));
+        }
+        let mut crc = crc32c(header.as_flattened());
+        if read_word(&mut input)? != crc {
+            return Err(invalid("its header fails its CRC"));
+        }
+        let page_size = PageSize::new(page_size as usize).map_err(|_| invalid("its page size is impossible"))?;
+        check_transaction_size(page_size.times(frames), max_bytes)?;
+
+        let mut staging = Staging::new(page_size);
+        let mut image = vec![0; page_size.bytes()];
+        for _ in 0..frames {
+            let page = read_word(&mut input)?;
+            fill(&mut input, &mut image)?;
+            crc = crc32c_append(crc32c_append(crc, &page.to_be_bytes()), &image);
+            staging.put(page, &image, max_bytes).map_err(invalid)?;
+        }
+        if read_word(&mut input)? != crc {
+            return Err(invalid("its pages fail their CRC"));
+        }
+        if staging.frames().len() != frames as usize {
+            return Err(invalid("it holds a page twice"));
+        }
+        let lsn = Lsn::new(u64::from(high) << 32 | u64::from(low));
+        Ok(Some(CommittedBatch { database_id, lsn, commit: staging.seal_at(page_count).map_err(invalid)? }))
+    }
+}
+
+fn read_word(input: &mut impl Read) -> Result<u32> {
+    let mut word = [0; 4];
+    fill(input, &mut word).map(|()| u32::from_be_bytes(word))
+}
+
+fn fill(input: &mut impl Read, buf: &mut [u8]) -> Result<()> {
+    input.read_exact(buf).map_err(|e| match e.kind() {
+        io::ErrorKind::UnexpectedEof => invalid("it is cut short"),
+        _ => stream_error("read", e),
+    })
+}
+
+fn invalid(reason: impl ToString) -> Error {
+    Error::InvalidEncoding { reason: reason.to_string() }
+}
+
+fn stream_error(action: &'static str, source: io::Error) -> Error {
+    Error::io(action, Path::new("the batch stream"), source)
+}

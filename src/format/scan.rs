@@ -1,0 +1,141 @@
+//! What a log's frames amount to.
+//!
+//! Each frame is checked against the checksum *stored* in the frame before it. For the valid prefix
+//! that is SQLite's own rule. It also lets ranges be checked in parallel, and finds valid frames
+//! behind a damaged one.
+
+use super::{ByteOrder, Checksum, FRAME_HEADER_LEN, FrameHeader, Header, PageSize};
+
+/// One frame, judged alone.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct FrameCheck {
+    pub(crate) header: FrameHeader,
+    /// It carries this generation's salts.
+    pub(crate) salted: bool,
+    /// It continues the checksum of the frame before it.
+    pub(crate) chained: bool,
+}
+
+impl FrameCheck {
+    pub(crate) fn is_valid(&self) -> bool {
+        self.salted && self.chained
+    }
+}
+
+/// Checks the whole frames in `bytes`. `before` is the frame in front, if they are not the first.
+pub(crate) fn check_frames<'a>(
+    log: &'a Header,
+    before: Option<FrameHeader>,
+    bytes: &'a [u8],
+) -> impl Iterator<Item = FrameCheck> + 'a {
+    let mut seed = before.map_or_else(|| log.checksum(), |frame| frame.checksum);
+    let mut after_salted = before.is_none_or(|frame| frame.salts == log.salts);
+    bytes.chunks_exact(log.page_size.frame_len()).map(move |frame| {
+        let header = FrameHeader::decode(frame);
+        let salted = header.salts == log.salts;
+        // Zeros and older generations are not worth summing.
+        let chained =
+            (salted || after_salted) && header.follows(log.order, log.page_size, seed, &frame[FRAME_HEADER_LEN..]);
+        (seed, after_salted) = (header.checksum, salted);
+        FrameCheck { header, salted, chained }
+    })
+}
+
+/// For a log whose header is lost: the first frame in `bytes` that follows from `seeds` (if it is
+/// the very first) or from its neighbour, as a header that would accept it.
+pub(crate) fn find_valid_frame(page_size: PageSize, seeds: &[Checksum], bytes: &[u8]) -> Option<Header> {
+    let mut before: Option<FrameHeader> = None;
+    for frame in bytes.chunks_exact(page_size.frame_len()) {
+        let header = FrameHeader::decode(frame);
+        let seeds = match &before {
+            None => seeds,
+            Some(before) if before.salts == header.salts => std::slice::from_ref(&before.checksum),
+            Some(_) => &[],
+        };
+        for order in [ByteOrder::Little, ByteOrder::Big] {
+            if seeds.iter().any(|seed| header.follows(order, page_size, *seed, &frame[FRAME_HEADER_LEN..])) {
+                let mut guess = Header::new(page_size, Default::default(), 0);
+                (guess.order, guess.salts) = (order, header.salts);
+                return Some(guess);
+            }
+        }
+        before = Some(header);
+    }
+    None
+}
+
+/// Where a transaction ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct CommitMark {
+    /// Frames in the generation up to and including this transaction's.
+    pub(crate) end: u32,
+    pub(crate) page_count: u32,
+}
+
+/// The running result of a scan. Feed it every frame of the file, in order.
+#[derive(Debug, Default)]
+pub(crate) struct Scan {
+    /// The page number of each frame in the valid prefix.
+    pub(crate) pages: Vec<u32>,
+    pub(crate) commits: Vec<CommitMark>,
+    /// The checksum of the last commit, from which appending resumes.
+    pub(crate) checksum: Option<Checksum>,
+    /// Valid commit frames behind the damage, other than the damaged transaction's own.
+    pub(crate) stranded_commits: u64,
+    /// Frames up to and including the last stranded commit.
+    pub(crate) stranded_end: u64,
+    /// Frames up to and including the last one with this generation's salts.
+    pub(crate) salted_end: u64,
+    seen: u64,
+    damaged: bool,
+    damaged_transaction_ended: bool,
+}
+
+impl Scan {
+    /// A scan for which the header is the damage, so that every commit is stranded.
+    pub(crate) fn behind_damaged_header() -> Scan {
+        Scan { damaged: true, damaged_transaction_ended: true, ..Scan::default() }
+    }
+
+    pub(crate) fn push(&mut self, page_size: PageSize, frame: FrameCheck) {
+        let offset = page_size.frame_offset(self.seen);
+        self.seen += 1;
+        if frame.salted {
+            self.salted_end = self.seen;
+        }
+        let is_commit = frame.header.commit != 0;
+        if !self.damaged && frame.is_valid() {
+            push_sparingly(&mut self.pages, frame.header.page);
+            if is_commit {
+                let mark = CommitMark { end: self.seen as u32, page_count: frame.header.commit };
+                push_sparingly(&mut self.commits, mark);
+                self.checksum = Some(frame.header.checksum);
+            }
+            return;
+        }
+        self.damaged = true;
+        if !is_commit {
+            return;
+        }
+        if frame.is_valid() && self.damaged_transaction_ended {
+            self.stranded_commits += 1;
+            self.stranded_end = self.seen;
+        }
+        // Where a sector ends between the commit mark and the salts, a torn write can pair an older
+        // generation's mark with our salts, and one torn transaction would pass for two.
+        let mark_may_be_stale = (offset + 8).is_multiple_of(512);
+        self.damaged_transaction_ended |= frame.chained || (frame.salted && !mark_may_be_stale);
+    }
+
+    pub(crate) fn committed_frames(&self) -> u32 {
+        self.commits.last().map_or(0, |commit| commit.end)
+    }
+}
+
+/// Grows by an eighth, where `Vec` would double: these lists are most of recovery's heap.
+fn push_sparingly<T>(list: &mut Vec<T>, item: T) {
+    if list.len() == list.capacity() {
+        list.reserve_exact(list.len() / 8 + 64);
+    }
+    list.push(item);
+}

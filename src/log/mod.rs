@@ -1,0 +1,18 @@
+//! The log file: recover it, append a group, sync, reset.
+
+mod inspect;
+mod options;
+mod read;
+mod recover;
+mod survey;
+mod wal_file;
+mod write;
+
+pub use inspect::{FrameState, InspectedFrame, inspect, inspect_frames};
+pub use options::{RecoveryMode, WalFileOptions};
+pub(crate) use options::random_database_id;
+pub(crate) use read::read_verified;
+pub use survey::RecoveryReport;
+pub(crate) use survey::Survey;
+pub(crate) use wal_file::fits_group;
+pub use wal_file::{FramePosition, RecoveredFrame, WalFile, write_consolidated_frames};

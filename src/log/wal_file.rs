@@ -1,0 +1,252 @@
+//! [`WalFile`]: one open log, its place in history, and its reset.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::{RecoveryReport, Survey, WalFileOptions, random_database_id, read_verified, recover};
+use crate::batch::{Commit, FrameSubmission, Frames, TransactionFrameBatch};
+use crate::error::{Error, Result};
+use crate::format::{Checksum, HEADER_LEN, Header, MAX_GROUP_BYTES, PageSize};
+use crate::lsn::Lsn;
+use crate::metrics::ConsolidationMetrics;
+use crate::storage::{File, OpenMode};
+
+/// Names a frame for as long as its log stays open. Positions count up across resets, so one that
+/// a reset has passed gives an error and never another page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct FramePosition(pub(crate) u64);
+
+impl FramePosition {
+    /// The position `frames` further on: that of a batch's n-th frame, given its first.
+    #[must_use]
+    pub fn plus(self, frames: usize) -> FramePosition {
+        FramePosition(self.0.saturating_add(frames as u64))
+    }
+}
+
+/// A committed frame, as [`WalFile::replay`] shows it.
+#[derive(Clone, Copy, Debug)]
+pub struct RecoveredFrame<'a> {
+    frame: FrameSubmission<'a>,
+    position: FramePosition,
+    lsn: Lsn,
+    page_count: Option<u32>,
+}
+
+impl<'a> RecoveredFrame<'a> {
+    /// The page and its number.
+    pub fn frame(&self) -> FrameSubmission<'a> {
+        self.frame
+    }
+
+    /// Where the frame is.
+    pub fn position(&self) -> FramePosition {
+        self.position
+    }
+
+    /// The LSN of its transaction.
+    pub fn lsn(&self) -> Lsn {
+        self.lsn
+    }
+
+    /// The database's size in pages, on a transaction's last frame.
+    pub fn page_count(&self) -> Option<u32> {
+        self.page_count
+    }
+}
+
+/// A SQLite WAL file, recovered, locked and ready for appending.
+///
+/// This is the lower level, for an engine with its own page index and its own database file. Put a
+/// [`GroupCommitConsolidator`](crate::GroupCommitConsolidator) over it to commit from many threads.
+/// After a failed write or sync every call fails; open the file again to recover.
+#[derive(Debug)]
+pub struct WalFile {
+    pub(crate) file: Arc<File>,
+    pub(crate) header: Header,
+    pub(crate) metrics: Arc<ConsolidationMetrics>,
+    /// The position of this generation's first frame.
+    pub(crate) first: FramePosition,
+    /// Frames in this generation, all durable.
+    pub(crate) frames: u64,
+    pub(crate) page_count: u32,
+    /// Lengths past which zeros are not filled ahead.
+    pub(crate) size_limits: [u64; 2],
+    pub(super) last_lsn: Lsn,
+    pub(super) checksum: Checksum,
+    /// The file's length.
+    pub(super) allocated: u64,
+    pub(super) buffer: Vec<u8>,
+    report: RecoveryReport,
+    /// Why nothing may be written any more.
+    stopped: Option<Error>,
+}
+
+impl WalFile {
+    /// Opens or creates the log at `path` (such as `app.db-wal`), and recovers it.
+    ///
+    /// # Errors
+    /// [`Error::Locked`], [`Error::Damaged`], [`Error::Incompatible`] and [`Error::InvalidOption`]
+    /// change nothing. [`Error::Io`] loses nothing.
+    pub fn open(path: impl AsRef<Path>, options: WalFileOptions) -> Result<WalFile> {
+        let path = path.as_ref();
+        options.settle_page_size(None, path)?;
+        let path = options.storage.resolve(path).map_err(|e| Error::io("open", path, e))?;
+        let file = File::open(&*options.storage, &path, OpenMode::Create)?;
+        file.lock()?;
+        let survey = Survey::read(&file)?;
+        survey.judge(options.recovery, &path)?;
+        let page_size = options.settle_page_size(survey.page_size(), &path)?;
+        let header = survey.header.map_or_else(|| WalFile::first_header(&options, page_size, &path), Ok)?;
+        WalFile::recover(&options, file, &survey, header)
+    }
+
+    /// The header of a log with no history.
+    pub(crate) fn first_header(options: &WalFileOptions, page_size: PageSize, path: &Path) -> Result<Header> {
+        Ok(Header::new(page_size, Lsn::ZERO, options.database_id.map_or_else(|| random_database_id(path), Ok)?))
+    }
+
+    /// Takes over a surveyed file under `header`, which is its own unless it has no commits.
+    pub(crate) fn recover(options: &WalFileOptions, file: File, survey: &Survey, header: Header) -> Result<WalFile> {
+        let mut report = survey.report();
+        report.saved_to = recover::settle(&*options.storage, &file, survey, &header)?;
+        let frames = survey.scan.committed_frames().into();
+        Ok(WalFile {
+            file: Arc::new(file),
+            header,
+            metrics: ConsolidationMetrics::for_log(),
+            first: FramePosition(0),
+            frames,
+            page_count: report.page_count().unwrap_or(0),
+            size_limits: [u64::MAX; 2],
+            last_lsn: header.base().plus(report.commits()),
+            checksum: survey.scan.checksum.unwrap_or_else(|| header.checksum()),
+            allocated: header.page_size.frame_offset(frames),
+            buffer: Vec::new(),
+            report,
+            stopped: None,
+        })
+    }
+
+    /// The size of every page in the log.
+    pub fn page_size(&self) -> usize {
+        self.header.page_size.bytes()
+    }
+
+    /// The LSN of the last commit, which is durable.
+    pub fn durable_lsn(&self) -> Lsn {
+        self.last_lsn
+    }
+
+    /// What recovery found.
+    pub fn recovery_report(&self) -> &RecoveryReport {
+        &self.report
+    }
+
+    /// Shows every committed frame since the last reset to `visit`, verified and in order.
+    ///
+    /// # Errors
+    /// [`Error::Io`], [`Error::CorruptFrame`], [`Error::Poisoned`], or the first error of `visit`.
+    pub fn replay(&self, mut visit: impl FnMut(RecoveredFrame<'_>) -> Result<()>) -> Result<()> {
+        self.check()?;
+        let (mut position, mut lsn) = (self.first, self.header.base().plus(1));
+        read_verified(&self.file, &self.header, 0..self.frames, &mut Vec::new(), |header, image| {
+            let page_count = (header.commit != 0).then_some(header.commit);
+            visit(RecoveredFrame { frame: FrameSubmission::new(header.page, image), position, lsn, page_count })?;
+            (position, lsn) = (position.plus(1), lsn.plus(page_count.is_some().into()));
+            Ok(())
+        })
+    }
+
+    /// Forgets every frame and reuses the file; LSNs go on rising. The frames must be in the
+    /// database by now, and the database synced.
+    ///
+    /// # Errors
+    /// [`Error::Io`], which poisons the log, or [`Error::Poisoned`].
+    pub fn reset(&mut self) -> Result<()> {
+        self.restart(Header::new(self.header.page_size, self.last_lsn, self.header.database_id()))
+    }
+
+    /// Starts the generation `header`.
+    pub(crate) fn restart(&mut self, header: Header) -> Result<()> {
+        self.guarded(|log| {
+            log.file.write_all(&header.encode(), 0)?;
+            // Were new frames to land under the old header, recovery would replay the part of the
+            // old log in front of them over a database that is newer.
+            log.file.sync()?;
+            log.first = FramePosition(log.first.0 + log.frames);
+            (log.header, log.checksum, log.frames) = (header, header.checksum(), 0);
+            Ok(())
+        })
+    }
+
+    /// Gives back the space beyond `len` bytes of an empty log. No sync: only older frames go.
+    pub(crate) fn trim(&mut self, len: u64) -> Result<()> {
+        let len = len.max(HEADER_LEN as u64);
+        self.guarded(|log| {
+            if log.allocated > len {
+                log.file.set_size(len)?;
+                log.allocated = len;
+            }
+            Ok(())
+        })
+    }
+
+    /// Ends all writing, and lets the file go.
+    pub(crate) fn close(&mut self) {
+        self.stopped = Some(Error::Closed);
+        self.buffer = Vec::new();
+        self.file.unlock();
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        self.stopped.clone().map_or(Ok(()), Err)
+    }
+
+    /// The bytes in use.
+    pub(crate) fn len(&self) -> u64 {
+        self.header.page_size.frame_offset(self.frames)
+    }
+
+    /// Runs a change of the file, and refuses all later ones if it fails or panics: after a failed
+    /// sync nobody knows what the disk holds, and trying again can succeed without writing it.
+    pub(crate) fn guarded<T>(&mut self, change: impl FnOnce(&mut WalFile) -> Result<T>) -> Result<T> {
+        static PANICKED: once_cell::sync::Lazy<Arc<Error>> = once_cell::sync::Lazy::new(|| Arc::new(Error::Panicked));
+        self.check()?;
+        self.stopped = Some(Error::Poisoned { cause: Arc::clone(&PANICKED) });
+        let result = change(self);
+        self.stopped = result.as_ref().err().map(|cause| Error::Poisoned { cause: Arc::new(cause.clone()) });
+        result
+    }
+}
+
+/// Appends `batches` with one contiguous write and one sync, and returns the LSN of the last.
+///
+/// The format allows 4 MiB between syncs. Longer input is split between batches into several such
+/// groups, and a single larger batch takes several writes and one sync.
+///
+/// # Errors
+/// [`Error::WrongPageLength`] and [`Error::Poisoned`] write nothing. After
+/// [`Error::OutcomeUnknown`], recovery finds some prefix of the batches.
+pub fn write_consolidated_frames(log: &mut WalFile, batches: &[TransactionFrameBatch]) -> Result<Lsn> {
+    log.check()?;
+    batches.iter().try_for_each(|batch| batch.frames.check_page_size(log.header.page_size))?;
+    let last = log.last_lsn.plus(batches.len() as u64);
+    let mut rest = batches;
+    while !rest.is_empty() {
+        let mut group: Vec<Commit> = Vec::new();
+        let mut bytes = 0;
+        while let Some(batch) = rest.first().filter(|batch| fits_group(bytes, &batch.frames)) {
+            bytes += batch.frames.log_bytes();
+            group.push(batch.after(group.last().map_or(log.page_count, |commit| commit.page_count)));
+            rest = &rest[1..];
+        }
+        log.append(&group).map_err(|cause| Error::OutcomeUnknown { lsn: last, cause: Arc::new(cause) })?;
+    }
+    Ok(last)
+}
+
+/// Whether `frames` may join a group that has `bytes` so far.
+pub(crate) fn fits_group(bytes: u64, frames: &Frames) -> bool {
+    bytes == 0 || bytes + frames.log_bytes() <= MAX_GROUP_BYTES
+}
