@@ -158,7 +158,9 @@ pub enum Error {
     EmptyBatch,
 
     /// A transaction exceeds the configured limit.
-    #[error("a transaction of {bytes} bytes exceeds the limit of {limit}; split it, or raise `max_transaction_bytes`")]
+    #[error(
+        "a transaction of {bytes} bytes exceeds the limit of {limit}; split it, or raise `max_transaction_bytes`"
+    )]
     #[non_exhaustive]
     TransactionTooLarge {
         /// The size of its pages.
@@ -254,6 +256,15 @@ impl Error {
     /// Whether running the transaction again from its start may succeed.
     pub fn is_conflict(&self) -> bool {
         matches!(self, Error::Conflict { .. } | Error::SnapshotTooOld { .. })
+    }
+
+    /// Refuses an LSN that a log could not be reopened with.
+    pub(crate) fn check_lsn(lsn: Lsn) -> Result<()> {
+        if lsn < Lsn::LIMIT {
+            Ok(())
+        } else {
+            Err(Error::NotAllowed { reason: "the log has run out of LSNs" })
+        }
     }
 
     pub(crate) fn io(action: &'static str, path: &Path, source: io::Error) -> Error {

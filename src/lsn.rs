@@ -14,6 +14,10 @@ impl Lsn {
     /// The state before the first commit.
     pub const ZERO: Lsn = Lsn(0);
 
+    /// No commit gets an LSN from here on, so counting a log's commits cannot overflow. Only a
+    /// forged header comes near it.
+    pub(crate) const LIMIT: Lsn = Lsn(u64::MAX << 32);
+
     /// The LSN with this number.
     pub const fn new(number: u64) -> Lsn {
         Lsn(number)

@@ -62,18 +62,22 @@ impl CommittedBatch {
             other => other.map_err(|e| stream_error("read", e))?,
         }
         fill(&mut input, rest)?;
-        let [magic, version, database_id, high, low, page_size, page_count, frames] = header.map(u32::from_be_bytes);
+        let [magic, version, database_id, high, low, page_size, page_count, frames] =
+            header.map(u32::from_be_bytes);
         if magic != MAGIC {
             return Err(invalid("it does not start with the bytes \"WFLD\""));
         }
         if version != VERSION {
-            return Err(invalid(format!("its version is {version}, and this walfold reads version {VERSION}")));
+            return Err(invalid(format!(
+                "its version is {version}, and this walfold reads version {VERSION}"
+            )));
         }
         let mut crc = crc32c(header.as_flattened());
         if read_word(&mut input)? != crc {
             return Err(invalid("its header fails its CRC"));
         }
-        let page_size = PageSize::new(page_size as usize).map_err(|_| invalid("its page size is impossible"))?;
+        let page_size =
+            PageSize::new(page_size as usize).map_err(|_| invalid("its page size is impossible"))?;
         check_transaction_size(page_size.times(frames), max_bytes)?;
 
         let mut staging = Staging::new(page_size);

@@ -8,7 +8,9 @@ mod sealed;
 
 pub use committed::CommittedBatch;
 pub(crate) use frames::{Commit, Frames, Staging};
-pub use sealed::{FrameSubmission, TransactionConflictSnapshot, TransactionFrameBatch, TransactionFrameBatchContext};
+pub use sealed::{
+    FrameSubmission, TransactionConflictSnapshot, TransactionFrameBatch, TransactionFrameBatchContext,
+};
 pub(crate) use sealed::{Permit, SizeAfter};
 
 use crate::error::{Error, Result};

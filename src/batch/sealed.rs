@@ -34,7 +34,11 @@ impl<'a> FrameSubmission<'a> {
     }
 
     pub(super) fn all(frames: &'a Frames) -> impl ExactSizeIterator<Item = FrameSubmission<'a>> {
-        frames.numbers().iter().enumerate().map(|(slot, page)| FrameSubmission::new(*page, frames.image(slot)))
+        frames
+            .numbers()
+            .iter()
+            .enumerate()
+            .map(|(slot, page)| FrameSubmission::new(*page, frames.image(slot)))
     }
 }
 
@@ -130,7 +134,11 @@ impl TransactionFrameBatch {
         for frame in frames {
             staging.put(frame.page_number, frame.image, u64::MAX)?;
         }
-        Ok(TransactionFrameBatch::new(staging.seal_at(page_count)?.frames, SizeAfter::Exactly(page_count), watch))
+        Ok(TransactionFrameBatch::new(
+            staging.seal_at(page_count)?.frames,
+            SizeAfter::Exactly(page_count),
+            watch,
+        ))
     }
 
     pub(crate) fn new(frames: Arc<Frames>, size: SizeAfter, staged: Stopwatch) -> TransactionFrameBatch {

@@ -58,7 +58,8 @@ impl Checksum {
     /// The sum of one whole page from a zero seed, by the fastest path that this CPU has.
     pub(crate) fn of_page(order: ByteOrder, page: &[u8]) -> Checksum {
         page.chunks(simd::BLOCK).fold(Checksum::default(), |before, block| {
-            let sum = simd::sum_block(order, block).unwrap_or_else(|| Checksum::default().extend(order, block));
+            let sum =
+                simd::sum_block(order, block).unwrap_or_else(|| Checksum::default().extend(order, block));
             before.carry(block.len(), sum)
         })
     }

@@ -15,7 +15,13 @@ pub(crate) struct FrameHeader {
 
 impl FrameHeader {
     /// The header of the frame that follows the checksum `seed`.
-    pub(crate) fn chained(log: &Header, seed: Checksum, page: u32, commit: u32, page_sum: Checksum) -> FrameHeader {
+    pub(crate) fn chained(
+        log: &Header,
+        seed: Checksum,
+        page: u32,
+        commit: u32,
+        page_sum: Checksum,
+    ) -> FrameHeader {
         let mut frame = FrameHeader { page, commit, salts: log.salts, checksum: seed };
         frame.checksum = frame.sum(log.order, log.page_size, seed, page_sum);
         frame
@@ -34,7 +40,13 @@ impl FrameHeader {
     }
 
     /// Whether this header and `image` continue the chain from `seed`. Salts are not summed.
-    pub(crate) fn follows(&self, order: ByteOrder, page_size: PageSize, seed: Checksum, image: &[u8]) -> bool {
+    pub(crate) fn follows(
+        &self,
+        order: ByteOrder,
+        page_size: PageSize,
+        seed: Checksum,
+        image: &[u8],
+    ) -> bool {
         self.page != 0 && self.checksum == self.sum(order, page_size, seed, Checksum::of_page(order, image))
     }
 

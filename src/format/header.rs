@@ -111,7 +111,10 @@ impl Header {
             ByteOrder::Big => MAGIC_BIG,
         };
         let mut bytes = [0; HEADER_LEN];
-        put_words(&mut bytes, &[magic, VERSION, self.page_size.0, self.sequence, self.salts[0], self.salts[1]]);
+        put_words(
+            &mut bytes,
+            &[magic, VERSION, self.page_size.0, self.sequence, self.salts[0], self.salts[1]],
+        );
         let sum = Checksum::default().extend(self.order, &bytes[..24]);
         put_words(&mut bytes[24..], &[sum.0, sum.1]);
         bytes
@@ -123,10 +126,9 @@ impl Header {
         Checksum(s1, s2)
     }
 
-    /// The last LSN before this generation. A foreign sequence loses its top bit, so that counting
-    /// on from it cannot overflow.
+    /// The last LSN before this generation.
     pub(crate) fn base(&self) -> Lsn {
-        Lsn::new(u64::from(self.sequence & (u32::MAX >> 1)) << 32 | u64::from(self.salts[0]))
+        Lsn::new(u64::from(self.sequence) << 32 | u64::from(self.salts[0]))
     }
 
     pub(crate) fn database_id(&self) -> u32 {

@@ -34,8 +34,8 @@ pub(crate) fn check_frames<'a>(
         let header = FrameHeader::decode(frame);
         let salted = header.salts == log.salts;
         // Zeros and older generations are not worth summing.
-        let chained =
-            (salted || after_salted) && header.follows(log.order, log.page_size, seed, &frame[FRAME_HEADER_LEN..]);
+        let chained = (salted || after_salted)
+            && header.follows(log.order, log.page_size, seed, &frame[FRAME_HEADER_LEN..]);
         (seed, after_salted) = (header.checksum, salted);
         FrameCheck { header, salted, chained }
     })

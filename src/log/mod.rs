@@ -9,8 +9,8 @@ mod wal_file;
 mod write;
 
 pub use inspect::{FrameState, InspectedFrame, inspect, inspect_frames};
-pub use options::{RecoveryMode, WalFileOptions};
 pub(crate) use options::random_database_id;
+pub use options::{RecoveryMode, WalFileOptions};
 pub(crate) use read::read_verified;
 pub use survey::RecoveryReport;
 pub(crate) use survey::Survey;

@@ -43,7 +43,9 @@ pub(crate) fn read_verified(
         buf.resize(len, 0);
         file.read_exact(buf, offset)?;
         let (before, bytes) = split(log, &part, buf);
-        for ((check, frame), number) in check_frames(log, before, bytes).zip(bytes.chunks(frame_len)).zip(part) {
+        for ((check, frame), number) in
+            check_frames(log, before, bytes).zip(bytes.chunks(frame_len)).zip(part)
+        {
             if !check.is_valid() {
                 let offset = log.page_size.frame_offset(number);
                 return Err(Error::CorruptFrame { path: file.path().to_owned(), offset });

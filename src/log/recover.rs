@@ -13,7 +13,12 @@ const COPY_BYTES: usize = 256 << 10;
 
 /// Leaves `file` as `header` and the surveyed commits, all durable, with nothing behind them.
 /// Returns where stranded bytes were saved.
-pub(super) fn settle(storage: &dyn Storage, file: &File, survey: &Survey, header: &Header) -> Result<Option<PathBuf>> {
+pub(super) fn settle(
+    storage: &dyn Storage,
+    file: &File,
+    survey: &Survey,
+    header: &Header,
+) -> Result<Option<PathBuf>> {
     let saved = survey.stranded_bytes().map(|range| save(storage, file, range)).transpose()?;
 
     // After a failed sync the kernel may serve bytes that it has given up writing, and a new sync
@@ -35,7 +40,8 @@ pub(super) fn settle(storage: &dyn Storage, file: &File, survey: &Survey, header
 fn rewrite_last_group(file: &File, survey: &Survey, header: &Header) -> Result<()> {
     let end = u64::from(survey.scan.committed_frames());
     let last_transaction = survey.scan.commits.iter().nth_back(1).map_or(0, |commit| commit.end.into());
-    let start = end.saturating_sub(MAX_GROUP_BYTES / header.page_size.frame_len() as u64).min(last_transaction);
+    let start =
+        end.saturating_sub(MAX_GROUP_BYTES / header.page_size.frame_len() as u64).min(last_transaction);
     let mut offset = header.page_size.frame_offset(start);
     let last = header.page_size.frame_offset(end);
     let mut out = Vec::new();

@@ -6,8 +6,8 @@ use super::RecoveryMode;
 use super::read::{WINDOW_BYTES, scan};
 use crate::error::{Error, Result};
 use crate::format::{
-    ByteOrder, Checksum, FrameCheck, FrameHeader, HEADER_LEN, Header, HeaderFault, MAX_FRAMES, MAX_GROUP_BYTES,
-    PageSize, Scan, find_valid_frame,
+    ByteOrder, Checksum, FrameCheck, FrameHeader, HEADER_LEN, Header, HeaderFault, MAX_FRAMES,
+    MAX_GROUP_BYTES, PageSize, Scan, find_valid_frame,
 };
 use crate::lsn::Lsn;
 use crate::storage::File;
@@ -131,12 +131,21 @@ impl Survey {
         if let Some(log) = survey.header.or(survey.guess) {
             let frames = log.page_size.frames_in(survey.len);
             if frames > MAX_FRAMES {
-                return Err(Error::incompatible(file.path(), format!("it has more than {MAX_FRAMES} frames")));
+                return Err(Error::incompatible(
+                    file.path(),
+                    format!("it has more than {MAX_FRAMES} frames"),
+                ));
             }
             scan(file, &log, frames, &mut |frame| {
                 survey.scan.push(log.page_size, frame);
                 visit(&survey.scan, frame);
             })?;
+        }
+        if survey.report().last_lsn >= Some(Lsn::LIMIT) {
+            return Err(Error::incompatible(
+                file.path(),
+                "its checkpoint sequence leaves no room for more LSNs",
+            ));
         }
         Ok(survey)
     }
@@ -210,7 +219,8 @@ impl Survey {
 fn guess_header(file: &File, bytes: &[u8; HEADER_LEN], len: u64) -> Result<Option<Header>> {
     // Either the header's fields or its checksum may have survived. It ends as a frame header does.
     let summed = |order: ByteOrder| Checksum::default().extend(order, &bytes[..24]);
-    let seeds = [FrameHeader::decode(&bytes[8..]).checksum, summed(ByteOrder::Little), summed(ByteOrder::Big)];
+    let seeds =
+        [FrameHeader::decode(&bytes[8..]).checksum, summed(ByteOrder::Little), summed(ByteOrder::Big)];
     let mut found = None;
     let mut start = HEADER_LEN as u64;
     while start < len && found.is_none() {

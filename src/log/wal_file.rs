@@ -103,11 +103,20 @@ impl WalFile {
 
     /// The header of a log with no history.
     pub(crate) fn first_header(options: &WalFileOptions, page_size: PageSize, path: &Path) -> Result<Header> {
-        Ok(Header::new(page_size, Lsn::ZERO, options.database_id.map_or_else(|| random_database_id(path), Ok)?))
+        Ok(Header::new(
+            page_size,
+            Lsn::ZERO,
+            options.database_id.map_or_else(|| random_database_id(path), Ok)?,
+        ))
     }
 
     /// Takes over a surveyed file under `header`, which is its own unless it has no commits.
-    pub(crate) fn recover(options: &WalFileOptions, file: File, survey: &Survey, header: Header) -> Result<WalFile> {
+    pub(crate) fn recover(
+        options: &WalFileOptions,
+        file: File,
+        survey: &Survey,
+        header: Header,
+    ) -> Result<WalFile> {
         let mut report = survey.report();
         report.saved_to = recover::settle(&*options.storage, &file, survey, &header)?;
         let frames = survey.scan.committed_frames().into();
@@ -152,7 +161,12 @@ impl WalFile {
         let (mut position, mut lsn) = (self.first, self.header.base().plus(1));
         read_verified(&self.file, &self.header, 0..self.frames, &mut Vec::new(), |header, image| {
             let page_count = (header.commit != 0).then_some(header.commit);
-            visit(RecoveredFrame { frame: FrameSubmission::new(header.page, image), position, lsn, page_count })?;
+            visit(RecoveredFrame {
+                frame: FrameSubmission::new(header.page, image),
+                position,
+                lsn,
+                page_count,
+            })?;
             (position, lsn) = (position.plus(1), lsn.plus(page_count.is_some().into()));
             Ok(())
         })
@@ -174,7 +188,7 @@ impl WalFile {
             // Were new frames to land under the old header, recovery would replay the part of the
             // old log in front of them over a database that is newer.
             log.file.sync()?;
-            log.first = FramePosition(log.first.0 + log.frames);
+            log.first = log.end();
             (log.header, log.checksum, log.frames) = (header, header.checksum(), 0);
             Ok(())
         })
@@ -203,6 +217,11 @@ impl WalFile {
         self.stopped.clone().map_or(Ok(()), Err)
     }
 
+    /// The position of the next frame.
+    pub(crate) fn end(&self) -> FramePosition {
+        FramePosition(self.first.0 + self.frames)
+    }
+
     /// The bytes in use.
     pub(crate) fn len(&self) -> u64 {
         self.header.page_size.frame_offset(self.frames)
@@ -211,7 +230,8 @@ impl WalFile {
     /// Runs a change of the file, and refuses all later ones if it fails or panics: after a failed
     /// sync nobody knows what the disk holds, and trying again can succeed without writing it.
     pub(crate) fn guarded<T>(&mut self, change: impl FnOnce(&mut WalFile) -> Result<T>) -> Result<T> {
-        static PANICKED: once_cell::sync::Lazy<Arc<Error>> = once_cell::sync::Lazy::new(|| Arc::new(Error::Panicked));
+        static PANICKED: once_cell::sync::Lazy<Arc<Error>> =
+            once_cell::sync::Lazy::new(|| Arc::new(Error::Panicked));
         self.check()?;
         self.stopped = Some(Error::Poisoned { cause: Arc::clone(&PANICKED) });
         let result = change(self);
@@ -232,6 +252,7 @@ pub fn write_consolidated_frames(log: &mut WalFile, batches: &[TransactionFrameB
     log.check()?;
     batches.iter().try_for_each(|batch| batch.frames.check_page_size(log.header.page_size))?;
     let last = log.last_lsn.plus(batches.len() as u64);
+    Error::check_lsn(last)?;
     let mut rest = batches;
     while !rest.is_empty() {
         let mut group: Vec<Commit> = Vec::new();

@@ -65,7 +65,8 @@ impl WalFile {
     /// file system's journal; `fallocate` does not spare that.
     fn zero_fill(&mut self, end: u64) -> Result<()> {
         let watch = Stopwatch::start_detailed();
-        let target = self.size_limits.iter().filter(|limit| **limit >= end).fold(filled_length(end), |a, b| a.min(*b));
+        let target =
+            self.size_limits.iter().filter(|limit| **limit >= end).fold(filled_length(end), |a, b| a.min(*b));
         let mut offset = end;
         while offset < target {
             let stop = (offset + 1).next_multiple_of(ZEROS.len() as u64).min(target);

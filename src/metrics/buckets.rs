@@ -41,8 +41,7 @@ impl Buckets {
     #[inline]
     pub(super) fn record(&self, value: u64) {
         let index = index_of(value.min(LARGEST));
-        let row = self.rows[index / ROW_LEN]
-            .get_or_init(|| Box::new([const { AtomicU64::new(0) }; ROW_LEN]));
+        let row = self.rows[index / ROW_LEN].get_or_init(|| Box::new([const { AtomicU64::new(0) }; ROW_LEN]));
         row[index % ROW_LEN].fetch_add(1, Relaxed);
     }
 

@@ -10,9 +10,7 @@ use super::cells::Cells;
 use super::phase::Phase;
 use super::registry::Registry;
 use super::snapshot::ConsolidationMetricsSnapshot;
-use super::timing::{
-    Stopwatch, commit_phase_timing_enabled, detailed_consolidation_metrics_enabled,
-};
+use super::timing::{Stopwatch, commit_phase_timing_enabled, detailed_consolidation_metrics_enabled};
 use super::totals::{Counter, Gauge};
 use super::wake::{WakeReason, WakeReasonSnapshot};
 use crate::lsn::Lsn;
@@ -179,6 +177,12 @@ impl ConsolidationMetrics {
         if let Some(time) = watch.elapsed() {
             self.record_phase(phase, time);
         }
+    }
+
+    /// Records the time of each of `watches`, with one reading of the clock.
+    pub(crate) fn record_each_since(&self, watches: &[Stopwatch], phase: Phase) {
+        let now = if watches.is_empty() { return } else { Stopwatch::start() };
+        watches.iter().filter_map(|watch| watch.until(now)).for_each(|time| self.record_phase(phase, time));
     }
 }
 

@@ -29,9 +29,8 @@ pub use phase::{Phase, PhaseHistogram, PhasePercentiles};
 pub use snapshot::ConsolidationMetricsSnapshot;
 pub(crate) use timing::Stopwatch;
 pub use timing::{
-    commit_phase_timing_enabled, commit_phase_timing_forced_enabled,
-    detailed_consolidation_metrics_enabled, set_commit_phase_timing_enabled,
-    set_detailed_consolidation_metrics_enabled,
+    commit_phase_timing_enabled, commit_phase_timing_forced_enabled, detailed_consolidation_metrics_enabled,
+    set_commit_phase_timing_enabled, set_detailed_consolidation_metrics_enabled,
 };
 pub(crate) use wake::WakeReason;
 pub use wake::WakeReasonSnapshot;

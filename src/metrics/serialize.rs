@@ -63,11 +63,7 @@ struct GroupSizeBucket {
 impl Serialize for GroupSize<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let buckets: Vec<_> = (self.0.group_size_buckets().into_iter())
-            .map(|(sizes, groups)| GroupSizeBucket {
-                min: *sizes.start(),
-                max: *sizes.end(),
-                groups,
-            })
+            .map(|(sizes, groups)| GroupSizeBucket { min: *sizes.start(), max: *sizes.end(), groups })
             .collect();
         fields!(serializer, "GroupSize", {
             mean: self.0.group_size_mean(),

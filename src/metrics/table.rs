@@ -42,8 +42,7 @@ fn events(s: &ConsolidationMetricsSnapshot, f: &mut Formatter<'_>) -> fmt::Resul
     let mean = s.group_size_mean();
     let [p50, p99, max] = [0.5, 0.99, 1.0].map(|quantile| s.group_size_quantile(quantile));
     let (checkpoints, resets, pages) = (s.checkpoints(), s.resets(), s.pages_copied());
-    let wakes: Vec<_> =
-        s.wake_reasons().iter().map(|(reason, count)| format!("{reason} {count}")).collect();
+    let wakes: Vec<_> = s.wake_reasons().iter().map(|(reason, count)| format!("{reason} {count}")).collect();
     writeln!(f)?;
     writeln!(f, "{:LABEL$} mean {mean:.1}, p50 {p50}, p99 {p99}, max {max}", "group size")?;
     writeln!(f, "{:LABEL$} {checkpoints}, resets {resets}, pages copied {pages}", "checkpoints")?;
@@ -71,11 +70,7 @@ const LABEL: usize = 16;
 const WIDE: usize = 11;
 const NARROW: usize = 8;
 
-fn row<const N: usize>(
-    f: &mut Formatter<'_>,
-    label: &str,
-    cells: [impl fmt::Display; N],
-) -> fmt::Result {
+fn row<const N: usize>(f: &mut Formatter<'_>, label: &str, cells: [impl fmt::Display; N]) -> fmt::Result {
     columns(f, label, cells, WIDE)?;
     writeln!(f)
 }

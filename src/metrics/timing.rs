@@ -71,6 +71,15 @@ impl Stopwatch {
         self.0.map(|start| start.elapsed())
     }
 
+    pub(crate) fn is_running(&self) -> bool {
+        self.0.is_some()
+    }
+
+    /// The time from this watch's start to that of `later`, if both run.
+    pub(super) fn until(&self, later: Stopwatch) -> Option<Duration> {
+        Some(later.0?.saturating_duration_since(self.0?))
+    }
+
     /// Like `elapsed`, and starts again from the same reading of the clock.
     #[inline]
     pub(super) fn restart(&mut self) -> Option<Duration> {

@@ -45,11 +45,7 @@ pub(super) struct Totals {
     pub(super) phases: [PhaseHistogram; PHASES],
 }
 
-pub(super) fn combine<const N: usize>(
-    into: &mut [u64; N],
-    from: &[u64; N],
-    by: fn(u64, u64) -> u64,
-) {
+pub(super) fn combine<const N: usize>(into: &mut [u64; N], from: &[u64; N], by: fn(u64, u64) -> u64) {
     for (into, &from) in into.iter_mut().zip(from) {
         *into = by(*into, from);
     }

@@ -25,7 +25,11 @@ impl File {
         File { mappable: false, ..self }
     }
 
-    pub(crate) fn open_if_present(storage: &dyn Storage, path: &Path, mode: OpenMode) -> Result<Option<File>> {
+    pub(crate) fn open_if_present(
+        storage: &dyn Storage,
+        path: &Path,
+        mode: OpenMode,
+    ) -> Result<Option<File>> {
         match File::open(storage, path, mode) {
             Err(error) if error.io_kind() == Some(io::ErrorKind::NotFound) => Ok(None),
             other => other.map(Some),

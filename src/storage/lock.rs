@@ -37,7 +37,8 @@ impl LockableFile {
         parked.retain(|(file, _)| locked_by_this_process(file));
         let wanted = parked.first().and_then(|_| fs::metadata(path).ok())?;
         let same = |meta: fs::Metadata| (meta.dev(), meta.ino()) == (wanted.dev(), wanted.ino());
-        let at = parked.iter().position(|(file, mode)| *mode == writable && file.metadata().is_ok_and(same))?;
+        let at =
+            parked.iter().position(|(file, mode)| *mode == writable && file.metadata().is_ok_and(same))?;
         Some(LockableFile { file: parked.swap_remove(at).0, writable })
     }
 

@@ -58,8 +58,7 @@ fn a_snapshot_serializes_under_the_names_of_its_accessors() {
     assert_eq!(phases["sync"], sync);
     let buckets = [(1, 1, 1), (2, 3, 2), (4, 7, 0), (8, 15, 1)]
         .map(|(min, max, groups)| json!({ "min": min, "max": max, "groups": groups }));
-    let sizes =
-        json!({ "mean": 5.0, "p50": 2, "p95": 14, "p99": 14, "max": 14, "buckets": buckets });
+    let sizes = json!({ "mean": 5.0, "p50": 2, "p95": 14, "p99": 14, "max": 14, "buckets": buckets });
     assert_eq!(take("group_size"), sizes);
     let wakes = json!({
         "durable": 1, "promoted": 2, "failed": 3, "timed_out": 4, "spurious": 5, "never_slept": 6,

@@ -25,10 +25,7 @@ fn sub_steps_are_recorded_only_under_the_detailed_switch() {
     };
     use Phase::*;
     assert_eq!(recorded(false, false), []);
-    assert_eq!(
-        recorded(true, false),
-        [Queue, Gather, Serialize, Write, Sync, Wake, Commit, CheckpointPause]
-    );
+    assert_eq!(recorded(true, false), [Queue, Gather, Serialize, Write, Sync, Wake, Commit, CheckpointPause]);
     assert_eq!(recorded(false, true), Phase::ALL);
 }
 

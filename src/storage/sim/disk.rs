@@ -61,7 +61,8 @@ impl SimDisk {
     }
 
     fn with_state(state: State, rng: Rng) -> SimDisk {
-        let machine = Machine { state, hooks: Arc::default(), counts: BTreeMap::new(), crashes: 0, down: false, rng };
+        let machine =
+            Machine { state, hooks: Arc::default(), counts: BTreeMap::new(), crashes: 0, down: false, rng };
         SimDisk { machine: Arc::new(Mutex::new(machine)) }
     }
 
@@ -108,7 +109,10 @@ impl SimDisk {
     /// hooks are called, in the order they were added, and the first other answer counts.
     ///
     /// A sync begins before its hooks, so it does not cover what is written while they run.
-    pub fn add_hook(&self, hook: impl Fn(&SimDisk, &Op) -> io::Result<Option<Fault>> + Send + Sync + 'static) {
+    pub fn add_hook(
+        &self,
+        hook: impl Fn(&SimDisk, &Op) -> io::Result<Option<Fault>> + Send + Sync + 'static,
+    ) {
         Arc::make_mut(&mut self.machine.lock().hooks).push(Arc::new(hook));
     }
 

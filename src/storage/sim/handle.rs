@@ -67,7 +67,9 @@ impl SimDisk {
             Some(Fault::Error(kind)) => return Err(io::Error::new(kind, "simulated failure")),
             Some(Fault::PowerCut(survival)) => machine.cut_power(survival),
             Some(Fault::Kill) => machine.kill(),
-            None | Some(Fault::Short(_) | Fault::LostSync) => return act(&mut machine.state, Terms { began, fault }),
+            None | Some(Fault::Short(_) | Fault::LostSync) => {
+                return act(&mut machine.state, Terms { began, fault });
+            }
         }
         Err(crashed())
     }

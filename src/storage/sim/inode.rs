@@ -104,7 +104,9 @@ impl Inode {
         let (target, at) = (offset / BLOCK, (offset % BLOCK) as usize);
         for (_, change) in &mut self.pending {
             match change {
-                Change::Write { index, block, sectors } if *index == target && *sectors >> (at / SECTOR) & 1 == 1 => {
+                Change::Write { index, block, sectors }
+                    if *index == target && *sectors >> (at / SECTOR) & 1 == 1 =>
+                {
                     Arc::make_mut(block)[at] ^= mask;
                     unsynced_hole = false;
                 }
@@ -126,7 +128,8 @@ impl Inode {
         let mut left = self.durable.clone();
         for (_, change) in &self.pending {
             if let Change::Write { index, block, sectors } = change {
-                let kept = (0..8).map(|n| 1 << n).filter(|bit| sectors & bit != 0 && data.keeps_in_block(*index));
+                let kept =
+                    (0..8).map(|n| 1 << n).filter(|bit| sectors & bit != 0 && data.keeps_in_block(*index));
                 left.copy_sectors(*index, block, kept.sum());
             } else if lengths.keeps() {
                 change.apply(&mut left);

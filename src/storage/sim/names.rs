@@ -62,7 +62,8 @@ impl Names {
 
     /// Whether a power cut could leave `file` with a name.
     pub(super) fn may_keep(&self, file: FileId) -> bool {
-        self.durable.values().any(|id| *id == file) || self.pending.iter().any(|(_, change)| change.file == file)
+        self.durable.values().any(|id| *id == file)
+            || self.pending.iter().any(|(_, change)| change.file == file)
     }
 
     pub(super) fn change(&mut self, change: Move, now: Tick) {
@@ -71,7 +72,9 @@ impl Names {
     }
 
     pub(super) fn sync(&mut self, dir: &Path, began: Tick) {
-        for (_, change) in self.pending.extract_if(.., |(made, change)| *made <= began && change.dir() == Some(dir)) {
+        for (_, change) in
+            self.pending.extract_if(.., |(made, change)| *made <= began && change.dir() == Some(dir))
+        {
             change.apply(&mut self.durable);
         }
     }

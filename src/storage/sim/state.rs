@@ -146,13 +146,20 @@ impl State {
     }
 
     fn forget_unreachable(&mut self) {
-        self.files.retain(|id, _| self.names.may_keep(*id) || self.handles.values().any(|handle| handle.file == *id));
+        self.files.retain(|id, _| {
+            self.names.may_keep(*id) || self.handles.values().any(|handle| handle.file == *id)
+        });
     }
 
     /// The bytes of the blocks in files that are named or open.
     pub(super) fn used(&self) -> u64 {
-        let live = |id| self.names.current().values().chain(self.handles.values().map(|h| &h.file)).any(|f| f == id);
-        self.files.iter().filter(|(id, _)| live(*id)).map(|(_, inode)| inode.cache().allocated() * BLOCK).sum()
+        let live =
+            |id| self.names.current().values().chain(self.handles.values().map(|h| &h.file)).any(|f| f == id);
+        self.files
+            .iter()
+            .filter(|(id, _)| live(*id))
+            .map(|(_, inode)| inode.cache().allocated() * BLOCK)
+            .sum()
     }
 
     fn handle(&self, id: HandleId) -> io::Result<&Handle> {

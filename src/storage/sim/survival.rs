@@ -98,7 +98,9 @@ impl Sieve {
             Pattern::From(start) => position >= start,
             Pattern::AllBut(lost) => position != lost,
             Pattern::Sixteenths(rate) => self.rng.u8(..16) < rate,
-            Pattern::Blocks { salt } => Rng::with_seed(salt ^ index.wrapping_mul(0x9e37_79b9_7f4a_7c15)).bool(),
+            Pattern::Blocks { salt } => {
+                Rng::with_seed(salt ^ index.wrapping_mul(0x9e37_79b9_7f4a_7c15)).bool()
+            }
         }
     }
 }

@@ -82,7 +82,8 @@ fn a_lost_truncation_leaves_the_old_bytes_behind_the_new() {
 
 fn listings(disk: &SimDisk) -> BTreeSet<String> {
     let list = |image: SimDisk| {
-        let entry = |path: &Path| format!("{}={}", path.display(), image.contents(path).unwrap().escape_ascii());
+        let entry =
+            |path: &Path| format!("{}={}", path.display(), image.contents(path).unwrap().escape_ascii());
         image.files().iter().map(|path| entry(path)).collect::<Vec<_>>().join(" ")
     };
     images(disk).map(list).collect()

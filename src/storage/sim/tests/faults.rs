@@ -131,7 +131,8 @@ fn a_hook_sees_each_operation_first_and_can_take_an_image() {
     let (send, seen) = mpsc::channel();
     disk.add_hook(move |disk, op| {
         let bytes = disk.crash_image(0, Survival::Everything).contents(op.path())?;
-        send.send(format!("{:?} {:?} {} {} {}", op.kind(), op.path(), op.offset(), op.length(), bytes.len())).unwrap();
+        send.send(format!("{:?} {:?} {} {} {}", op.kind(), op.path(), op.offset(), op.length(), bytes.len()))
+            .unwrap();
         Ok(None)
     });
     file.write_at(b"bc", 1).unwrap();

@@ -14,7 +14,8 @@ fn random_operations_agree_with_a_real_file() {
     let mut synced = Vec::new();
     let mut rng = fastrand::Rng::with_seed(5);
     for step in 0..2000 {
-        let (offset, len) = (rng.u64(..40) * 512 + rng.u64(..3) * 255, rng.usize(..20) * 512 + rng.usize(..2));
+        let (offset, len) =
+            (rng.u64(..40) * 512 + rng.u64(..3) * 255, rng.usize(..20) * 512 + rng.usize(..2));
         match rng.u8(..8) {
             0 => [&real, &file].iter().for_each(|each| each.set_size(offset).unwrap()),
             1 => {
@@ -23,7 +24,10 @@ fn random_operations_agree_with_a_real_file() {
             }
             2 | 3 => {
                 let (mut ours, mut theirs) = (vec![9; len], vec![9; len]);
-                assert_eq!(file.read_at(&mut ours, offset).unwrap(), real.read_at(&mut theirs, offset).unwrap());
+                assert_eq!(
+                    file.read_at(&mut ours, offset).unwrap(),
+                    real.read_at(&mut theirs, offset).unwrap()
+                );
                 assert!(ours == theirs, "step {step}");
             }
             _ => {

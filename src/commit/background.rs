@@ -1,0 +1,68 @@
+//! The thread that flushes what no blocked committer will: futures, dropped tickets, deferred
+//! commits, and everything if it is dedicated. It starts when first needed, and sleeps while idle.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::coordinator::{Coordinator, State};
+use super::sync::{now, thread};
+use crate::error::Error;
+use crate::lsn::Lsn;
+
+impl State {
+    pub(super) fn on_background_thread(&self) -> bool {
+        self.background.as_ref().is_some_and(|background| background.thread().id() == thread::current().id())
+    }
+}
+
+impl Coordinator {
+    /// Has commits up to `lsn` flushed though the caller will not do it. The caller also starts
+    /// the thread, once it has let go of the lock.
+    pub(super) fn demand(&self, state: &mut State, lsn: Lsn) {
+        if lsn > state.demand {
+            state.demand = lsn;
+            // Otherwise the flusher sees the demand as it hands over.
+            if !state.has_flusher {
+                self.background_wake.notify_one();
+            }
+        }
+    }
+
+    pub(super) fn start_background(self: &Arc<Self>) {
+        let mut state = self.state.lock();
+        if state.background.is_some() || state.stopped {
+            return;
+        }
+        let me = Arc::clone(self);
+        match thread::Builder::new().name("walfold-flush".to_owned()).spawn(move || me.run_background()) {
+            Ok(thread) => state.background = Some(thread),
+            Err(error) => {
+                drop(state);
+                self.poison(Error::io("start", Path::new("the flusher thread"), error));
+            }
+        }
+    }
+
+    fn run_background(&self) {
+        let mut state = self.state.lock();
+        while !state.stopped {
+            if let Some(now) = state.alarm.map(|_| now()).filter(|now| state.alarm <= Some(*now)) {
+                let timed = || state.epochs.groups().filter_map(|group| Some((group.due?, group.last)));
+                let overdue = timed().take_while(|(due, _)| *due <= now).last();
+                let next = timed().map(|(due, _)| due).find(|due| *due > now);
+                state.alarm = next;
+                if let Some((_, lsn)) = overdue {
+                    self.hurry(&mut state, lsn);
+                    state.demand = state.demand.max(lsn);
+                }
+            }
+            if state.demand > state.epochs.completed_lsn && !state.has_flusher {
+                self.flush_next(state);
+                state = self.state.lock();
+            } else {
+                let alarm = state.alarm;
+                state = self.background_wake.wait(state, alarm);
+            }
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! The checks that a commit passes as it gets its LSN: conflicts, and room in the log.
+
+use std::sync::Arc;
+
+use super::handle::Shared;
+use super::state::State;
+use super::turn::Turn;
+use crate::batch::{Commit, TransactionFrameBatch, check_transaction_size};
+use crate::error::{Error, Result};
+use crate::format::MAX_FRAMES;
+use crate::lsn::Lsn;
+
+impl Shared {
+    /// Admits a local batch after a commit that left `page_count` pages. [`Error::QueueFull`] here
+    /// means that the submitter needs the writer's turn first.
+    pub(super) fn admit(
+        self: &Arc<Self>,
+        batch: &TransactionFrameBatch,
+        turn: Option<&Turn>,
+        lsn: Lsn,
+        page_count: u32,
+    ) -> Result<Option<Commit>> {
+        self.check_leader()?;
+        let mut state = self.store.state.lock();
+        if let Some(read) = &batch.snapshot {
+            if read.origin != self.origin {
+                return Err(Error::NotAllowed {
+                    reason: "the batch was sealed on another log, or before this one was reopened",
+                });
+            }
+            state
+                .history
+                .check(&state.index, batch, read)
+                .inspect_err(|_| self.store.metrics.record_conflict())?;
+        }
+        // Under the state's lock, which an exclusive transaction takes after the turn: either it
+        // sees this commit, or we see it.
+        if self.turns.is_anothers(turn) {
+            return Err(Error::QueueFull);
+        }
+        self.enter(&mut state, batch.after(page_count), lsn)
+    }
+
+    /// Indexes `commit` as `lsn`, if the log has room.
+    pub(super) fn enter(
+        self: &Arc<Self>,
+        state: &mut State,
+        commit: Commit,
+        lsn: Lsn,
+    ) -> Result<Option<Commit>> {
+        commit.frames.check_page_size(state.index.header.page_size)?;
+        check_transaction_size(commit.frames.page_bytes(), self.options.max_transaction_bytes)?;
+        let bytes = commit.frames.log_bytes();
+        let has_room = self.has_room(state, bytes)?;
+        if !has_room
+            || self.options.checkpoint_bytes.is_some_and(|limit| state.index.log_bytes() + bytes >= limit)
+        {
+            self.want_checkpoint(state)?;
+        }
+        if !has_room {
+            return Ok(None);
+        }
+        if commit.page_count != state.index.at(lsn).page_count {
+            state.history.last_resize = lsn;
+        }
+        state.index.push(&commit);
+        state.pending.push_back(commit.clone());
+        Ok(Some(commit))
+    }
+
+    /// `Ok(false)` means "after the background checkpoint".
+    fn has_room(&self, state: &State, bytes: u64) -> Result<bool> {
+        let page_size = state.index.header.page_size;
+        let limit = self.options.max_log_bytes.unwrap_or(u64::MAX).min(page_size.frame_offset(MAX_FRAMES));
+        let used = state.index.log_bytes();
+        if used + bytes <= limit {
+            // Below the threshold anything goes in, or a huge batch would never find room.
+            let due = self.options.checkpoint_bytes.is_some_and(|threshold| used >= threshold);
+            let fits = used + bytes <= self.options.ceiling() || state.index.pages().is_empty();
+            return Ok(fits || !due || state.stalled_at.is_some());
+        }
+        if page_size.frame_offset(0) + bytes > limit {
+            return Err(Error::LogFull { limit, held_by: None });
+        }
+        let held_by = state.stalled_at.and_then(|goal| state.holder(goal));
+        if held_by.is_some() || self.options.checkpoint_bytes.is_none() {
+            return Err(Error::LogFull { limit, held_by });
+        }
+        Ok(false)
+    }
+}

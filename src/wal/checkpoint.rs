@@ -1,0 +1,187 @@
+//! Folding the log into the database.
+//!
+//! 1. Flush, so that all that was submitted is synced in the log. That LSN is the goal.
+//! 2. Wait a little for readers older than the goal.
+//! 3. Copy up to the oldest reader and sync the database, while commits go on.
+//! 4. Pause flushing. Carry what newer readers need into memory, copy the rest, sync the database,
+//!    and only then write and sync the log's new header.
+//!
+//! Step 4 reads the durable LSN *after* it has paused flushing, so no commit can slip in between
+//! the last copy and the reset. Until the new header is durable, recovery replays the whole log over
+//! whatever mix of old and new pages the database holds.
+
+use std::time::Instant;
+
+use super::handle::Shared;
+use crate::error::Result;
+use crate::format::Header;
+use crate::lsn::Lsn;
+use crate::metrics::{Phase, Stopwatch};
+
+/// With no more than this left to copy, another round beside the commits gains nothing.
+const SMALL_REST_BYTES: u64 = 1 << 20;
+
+/// How far a checkpoint goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CheckpointMode {
+    /// Copies what no reader is in the way of. It waits for none, and does not reset the log.
+    Passive,
+    /// Copies everything and resets the log, keeping its space for reuse.
+    Restart,
+    /// As `Restart`, and cuts the log down to its header.
+    Truncate,
+}
+
+/// What a checkpoint achieved.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
+pub struct CheckpointResult {
+    lsn: Lsn,
+    pages_copied: u64,
+    was_reset: bool,
+    held_by: Option<Lsn>,
+}
+
+impl CheckpointResult {
+    /// The database file now holds every commit up to this one.
+    pub fn lsn(&self) -> Lsn {
+        self.lsn
+    }
+
+    /// The pages that it wrote to the database.
+    pub fn pages_copied(&self) -> u64 {
+        self.pages_copied
+    }
+
+    /// Whether the log starts afresh.
+    pub fn was_reset(&self) -> bool {
+        self.was_reset
+    }
+
+    /// The LSN of the snapshot, transaction or tail that kept it from going further.
+    pub fn held_by(&self) -> Option<Lsn> {
+        self.held_by
+    }
+}
+
+/// The last step of a checkpoint.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Reset {
+    /// The length to which a longer log file is cut.
+    pub(super) keep_bytes: u64,
+    /// Resets whatever the readers need. Only for a log whose snapshots are over.
+    pub(super) forced: bool,
+    pub(super) new_database_id: Option<u32>,
+}
+
+impl Reset {
+    pub(super) const FINAL: Reset = Reset { keep_bytes: 0, forced: true, new_database_id: None };
+}
+
+impl Shared {
+    /// Checkpoints up to at least `goal`, or all that is submitted. A failure poisons the log: the
+    /// database may have lost writes that a later sync would claim, or the log has damage that
+    /// recovery would stop at, and commits behind that must not be acknowledged.
+    pub(super) fn checkpoint(&self, mode: CheckpointMode, goal: Option<Lsn>) -> Result<CheckpointResult> {
+        let flushed = self.coordinator.force_flush()?;
+        let one_at_a_time = self.checkpointing.lock();
+        self.coordinator.check_open()?;
+        let result =
+            self.coordinator.poison_on_failure(|| self.run_checkpoint(mode, goal.unwrap_or(flushed)));
+        drop(one_at_a_time);
+        self.coordinator.wake_submitters();
+        result
+    }
+
+    fn run_checkpoint(&self, mode: CheckpointMode, goal: Lsn) -> Result<CheckpointResult> {
+        let resets = mode != CheckpointMode::Passive;
+        let mut state = self.store.state.lock();
+        // Readers that the last reset carried over must leave before the next.
+        let mut goal = goal.max(state.index.base());
+        let deadline = Instant::now().checked_add(self.options.reader_patience);
+        while resets
+            && !state.closing
+            && state.holder(goal).is_some()
+            && self.watch_readers(&mut state, goal, deadline)
+        {}
+        let mut held_by =
+            if resets { state.holder(goal) } else { state.readers.oldest_pin().filter(|pin| *pin < goal) };
+        if resets && held_by.is_some() {
+            state.stalled_at = Some(goal);
+        }
+        drop(state);
+        if held_by.is_some() {
+            // They need not sit out a copy that will not make room.
+            self.coordinator.wake_submitters();
+        }
+
+        let mut pages_copied = self.copy_beside_commits(resets && held_by.is_none())?;
+        if resets && held_by.is_none() {
+            let keep_bytes = if mode == CheckpointMode::Truncate { 0 } else { self.options.ceiling() };
+            match self.reset(Reset { keep_bytes, forced: false, new_database_id: None })? {
+                Ok(pages) => pages_copied += pages,
+                Err((holder, durable)) => (held_by, goal) = (Some(holder), durable),
+            }
+        }
+
+        let was_reset = resets && held_by.is_none();
+        let mut state = self.store.state.lock();
+        state.missed_goal = held_by.map(|_| goal);
+        self.store.metrics.set_held_by(state.missed_goal.and_then(|goal| state.holder(goal)));
+        self.store.metrics.record_checkpoint(pages_copied, was_reset);
+        Ok(CheckpointResult { lsn: state.copied, pages_copied, was_reset, held_by })
+    }
+
+    /// Copies up to the oldest pin; to `catch_up`, again while that leaves much less each time.
+    fn copy_beside_commits(&self, catch_up: bool) -> Result<u64> {
+        let (mut total, mut last) = (0, u64::MAX);
+        loop {
+            let state = self.store.state.lock();
+            let target = state.readers.oldest_pin().map_or(state.durable, |pin| pin.min(state.durable));
+            let rest = state.index.bytes_between(state.copied, target);
+            drop(state);
+            if last != u64::MAX && (!catch_up || rest <= SMALL_REST_BYTES || rest > last / 2) {
+                return Ok(total);
+            }
+            total += self.copy_up_to(target)?;
+            last = rest;
+        }
+    }
+
+    /// Step 4. Returns the pages copied, or the reader that needs too much to be carried over and
+    /// the durable LSN that it must reach.
+    pub(super) fn reset(&self, reset: Reset) -> Result<Result<u64, (Lsn, Lsn)>> {
+        let mut log = self.store.writer()?;
+        log.check()?;
+        let pause = Stopwatch::start();
+        let durable = log.durable_lsn();
+        let commits = match self.carry(durable, reset.forced)? {
+            Ok(commits) => commits,
+            Err(holder) => {
+                self.store.state.lock().stalled_at = Some(durable);
+                return Ok(Err((holder, durable)));
+            }
+        };
+        let pages = self.copy_up_to(durable)?;
+
+        let id = reset.new_database_id.unwrap_or(log.header.database_id());
+        let header = Header::new(log.header.page_size, durable, id);
+        let is_new = log.frames > 0 || id != log.header.database_id();
+        let mut state = self.store.state.lock();
+        // Readers move to the database before the first old frame can be overwritten or cut.
+        self.store.announce_move(&state);
+        let forgotten = state.begin_generation(if is_new { header } else { log.header });
+        state.carried.commits = commits;
+        self.store.publish_sizes(&state);
+        drop(state);
+        if is_new {
+            log.restart(header)?;
+        }
+        log.trim(reset.keep_bytes)?;
+        drop(log);
+        self.store.metrics.record_since(pause, Phase::CheckpointPause);
+        drop(forgotten);
+        Ok(Ok(pages))
+    }
+}

@@ -1,0 +1,151 @@
+//! [`Wal`]'s calls for committing and waiting.
+
+use std::time::Duration;
+
+use super::Wal;
+use super::turn::Turn;
+use crate::batch::TransactionFrameBatch;
+use crate::commit::{Admit, CommitOutcome, ConsolidationPhase, Durability, Epoch, Intent, Receipt, Ticket};
+use crate::error::{Error, Result};
+use crate::lsn::Lsn;
+
+fn turn_of(batch: &TransactionFrameBatch) -> Option<&Turn> {
+    batch.permit.as_ref()?.downcast_ref()
+}
+
+impl Wal {
+    /// Commits `batch`, and returns once it is durable, whatever the default durability.
+    ///
+    /// # Errors
+    /// Those of [`submit`](Self::submit), and [`Error::OutcomeUnknown`].
+    pub fn commit(&self, batch: TransactionFrameBatch) -> Result<Receipt> {
+        self.submit_as(Intent::RECEIPT, batch)?.wait()
+    }
+
+    /// Commits `batch` with `durability`, or with the [default](Self::set_default_durability) for
+    /// `None`. A deferred commit is visible to [`begin`](Self::begin) at once, and to
+    /// [`snapshot`](Self::snapshot) once durable.
+    ///
+    /// # Errors
+    /// As [`commit`](Self::commit). A deferred commit's own failure surfaces on a later call.
+    pub fn commit_with(
+        &self,
+        batch: TransactionFrameBatch,
+        durability: impl Into<Option<Durability>>,
+    ) -> Result<CommitOutcome> {
+        self.submit_as(Intent::commit_with(durability.into()), batch)?.outcome()
+    }
+
+    /// Checks `batch` for conflicts and gives it its LSN. It blocks only while the queue is full, the
+    /// log is waiting for a checkpoint, or another transaction is exclusive.
+    ///
+    /// # Errors
+    /// None of these commits anything: [`Error::Conflict`], [`Error::SnapshotTooOld`],
+    /// [`Error::LogFull`], [`Error::Timeout`], [`Error::WrongPageLength`],
+    /// [`Error::TransactionTooLarge`], [`Error::NotAllowed`], [`Error::Poisoned`], [`Error::Closed`].
+    pub fn submit(&self, batch: TransactionFrameBatch) -> Result<Ticket> {
+        self.submit_as(Intent::TICKET, batch)
+    }
+
+    /// As [`submit`](Self::submit), without blocking. The caller keeps the batch, to try again.
+    ///
+    /// # Errors
+    /// Also [`Error::QueueFull`] wherever `submit` would wait.
+    pub fn try_submit(&self, batch: &TransactionFrameBatch) -> Result<Ticket> {
+        let submitted = self.shared().coordinator.try_submit(Intent::TICKET, &mut self.admit(batch, None));
+        submitted.inspect(|_| turn_of(batch).into_iter().for_each(Turn::pass_on))
+    }
+
+    /// As [`submit`](Self::submit), as a future that does no I/O and has no timeout. Dropped before
+    /// it is ready, it has submitted nothing.
+    ///
+    /// # Errors
+    /// As [`submit`](Self::submit).
+    pub async fn submit_async(&self, batch: TransactionFrameBatch) -> Result<Ticket> {
+        let shared = self.shared();
+        let mut submitted =
+            shared.coordinator.submit_async(Intent::TICKET, &mut self.admit(&batch, None)).await;
+        if matches!(submitted, Err(Error::QueueFull)) {
+            let turn = shared.turns.take_async().await;
+            submitted =
+                shared.coordinator.submit_async(Intent::TICKET, &mut self.admit(&batch, Some(&turn))).await;
+        }
+        turn_of(&batch).into_iter().for_each(Turn::pass_on);
+        submitted
+    }
+
+    fn submit_as(&self, intent: Intent, batch: TransactionFrameBatch) -> Result<Ticket> {
+        let shared = self.shared();
+        let mut submitted = shared.coordinator.submit(intent, &mut self.admit(&batch, None));
+        if matches!(submitted, Err(Error::QueueFull)) {
+            let turn = shared.turns.take(shared.options.turn_timeout)?;
+            submitted = shared.coordinator.submit(intent, &mut self.admit(&batch, Some(&turn)));
+        }
+        turn_of(&batch).into_iter().for_each(Turn::pass_on);
+        submitted
+    }
+
+    fn admit(&self, batch: &TransactionFrameBatch, turn: Option<&Turn>) -> impl Admit {
+        move |lsn, page_count| self.shared().admit(batch, turn.or(turn_of(batch)), lsn, page_count)
+    }
+
+    /// The last LSN that is synced. Lock-free.
+    pub fn durable_lsn(&self) -> Lsn {
+        self.shared().coordinator.durable_lsn()
+    }
+
+    /// Blocks until `lsn` is durable; lock-free if it is. The calling thread may be the one that flushes.
+    ///
+    /// # Errors
+    /// [`Error::UnknownLsn`] if no commit has it, or [`Error::OutcomeUnknown`].
+    pub fn wait_for_lsn(&self, lsn: Lsn) -> Result<()> {
+        self.shared().coordinator.wait(lsn).map(drop)
+    }
+
+    /// As [`wait_for_lsn`](Self::wait_for_lsn), for at most `timeout`. The calling thread does no I/O.
+    ///
+    /// # Errors
+    /// Also [`Error::Timeout`].
+    pub fn wait_for_lsn_timeout(&self, lsn: Lsn, timeout: Duration) -> Result<()> {
+        self.shared().coordinator.wait_timeout(lsn, timeout)
+    }
+
+    /// As [`wait_for_lsn`](Self::wait_for_lsn), as a future that does no I/O.
+    ///
+    /// # Errors
+    /// As [`wait_for_lsn`](Self::wait_for_lsn).
+    pub async fn wait_for_lsn_async(&self, lsn: Lsn) -> Result<()> {
+        self.shared().coordinator.wait_async(lsn).await
+    }
+
+    /// Makes all that is submitted durable, with no gathering, and returns its last LSN.
+    ///
+    /// # Errors
+    /// [`Error::OutcomeUnknown`], [`Error::Poisoned`] or [`Error::Closed`].
+    pub fn force_flush(&self) -> Result<Lsn> {
+        self.shared().coordinator.force_flush()
+    }
+
+    /// As [`force_flush`](Self::force_flush), as a future that does no I/O.
+    ///
+    /// # Errors
+    /// As [`force_flush`](Self::force_flush).
+    pub async fn force_flush_async(&self) -> Result<Lsn> {
+        self.shared().coordinator.force_flush_async().await
+    }
+
+    /// The durability of commits that name none.
+    pub fn default_durability(&self) -> Durability {
+        self.shared().coordinator.durability()
+    }
+
+    /// Changes the durability of later commits that name none.
+    pub fn set_default_durability(&self, durability: Durability) {
+        self.shared().coordinator.set_durability(durability);
+    }
+
+    /// The oldest unfinished epoch and its phase; the last epoch if all are complete.
+    pub fn epoch(&self) -> (Epoch, ConsolidationPhase) {
+        self.shared().coordinator.current()
+    }
+}

@@ -1,0 +1,174 @@
+//! How a [`Wal`](crate::Wal) is opened.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::batch::DEFAULT_MAX_TRANSACTION_BYTES;
+use crate::commit::GroupCommitConfig;
+use crate::error::{Error, Result};
+use crate::format::PageSize;
+use crate::log::{RecoveryMode, WalFileOptions};
+use crate::storage::Storage;
+
+/// Options for [`Wal::open`](crate::Wal::open), which validates them.
+///
+/// ```
+/// use walfold::{GatherPolicy, GroupCommitConfig, Options};
+///
+/// let options = Options::default()
+///     .page_size(8192)
+///     .group_commit(GroupCommitConfig::default().policy(GatherPolicy::Immediate));
+/// ```
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub(super) file: WalFileOptions,
+    pub(super) group_commit: GroupCommitConfig,
+    pub(super) read_only: bool,
+    pub(super) follower: bool,
+    pub(super) checkpoint_bytes: Option<u64>,
+    pub(super) reader_patience: Duration,
+    pub(super) max_log_bytes: Option<u64>,
+    pub(super) max_tail_lag_bytes: u64,
+    pub(super) max_transaction_bytes: u64,
+    pub(super) turn_timeout: Duration,
+}
+
+impl Default for Options {
+    fn default() -> Options {
+        Options {
+            file: WalFileOptions::default(),
+            group_commit: GroupCommitConfig::default(),
+            read_only: false,
+            follower: false,
+            checkpoint_bytes: Some(64 << 20),
+            reader_patience: Duration::from_millis(250),
+            max_log_bytes: None,
+            max_tail_lag_bytes: 256 << 20,
+            max_transaction_bytes: DEFAULT_MAX_TRANSACTION_BYTES,
+            turn_timeout: Duration::from_secs(30),
+        }
+    }
+}
+
+impl Options {
+    /// The page size: a power of two from 512 to 65536. By default that of the existing log or
+    /// SQLite database, or else 4096. Set, it must agree with existing files.
+    #[must_use]
+    pub fn page_size(self, bytes: usize) -> Options {
+        Options { file: self.file.page_size(bytes), ..self }
+    }
+
+    /// What to do about a damaged log. Default: [`RecoveryMode::Normal`].
+    #[must_use]
+    pub fn recovery(self, recovery: RecoveryMode) -> Options {
+        Options { file: self.file.recovery(recovery), ..self }
+    }
+
+    /// The identity of a new database, which is also its log's second salt. Random by default;
+    /// fix it only to get reproducible files, since replication tells databases apart by it.
+    #[must_use]
+    pub fn database_id(self, id: u32) -> Options {
+        Options { file: self.file.database_id(id), ..self }
+    }
+
+    /// The file system. Default: [`OsStorage`](crate::storage::OsStorage).
+    #[must_use]
+    pub fn storage(mut self, storage: impl Storage + 'static) -> Options {
+        self.file.storage = Arc::new(storage);
+        self
+    }
+
+    /// The gather policy, the queue bound and the default durability.
+    #[must_use]
+    pub fn group_commit(self, group_commit: GroupCommitConfig) -> Options {
+        Options { group_commit, ..self }
+    }
+
+    /// Opens for snapshots, tails and backups only, and changes no byte. Default: off.
+    #[must_use]
+    pub fn read_only(self, read_only: bool) -> Options {
+        Options { read_only, ..self }
+    }
+
+    /// Takes commits through [`Wal::apply`](crate::Wal::apply) alone. A local commit would use up
+    /// one of the leader's LSNs, and the leader's would then pass for a repeat. Default: off.
+    #[must_use]
+    pub fn follower(self, follower: bool) -> Options {
+        Options { follower, ..self }
+    }
+
+    /// The log size that starts a background checkpoint, or `None` for manual ones only. At twice
+    /// this size submitters wait for it, unless a reader holds it back. Default: 64 MiB.
+    #[must_use]
+    pub fn checkpoint_bytes(self, bytes: impl Into<Option<u64>>) -> Options {
+        Options { checkpoint_bytes: bytes.into(), ..self }
+    }
+
+    /// How long a checkpoint waits for older readers. One that stays longer is named in the result
+    /// and the metrics, and the log grows until it leaves. Default: 250 ms.
+    #[must_use]
+    pub fn reader_patience(self, reader_patience: Duration) -> Options {
+        Options { reader_patience, ..self }
+    }
+
+    /// A hard limit on the log's size. When no checkpoint can make room below it, commits fail with
+    /// [`Error::LogFull`]. Default: none.
+    #[must_use]
+    pub fn max_log_bytes(self, bytes: impl Into<Option<u64>>) -> Options {
+        Options { max_log_bytes: bytes.into(), ..self }
+    }
+
+    /// How far behind a live tail may be, in log bytes, and still hold back a reset. One that is
+    /// further behind gets [`Error::Gap`] after the reset. Default: 256 MiB.
+    #[must_use]
+    pub fn max_tail_lag_bytes(self, max_tail_lag_bytes: u64) -> Options {
+        Options { max_tail_lag_bytes, ..self }
+    }
+
+    /// The most page bytes in one transaction, all of which it holds in memory. Default: 2 GiB.
+    #[must_use]
+    pub fn max_transaction_bytes(self, max_transaction_bytes: u64) -> Options {
+        Options { max_transaction_bytes, ..self }
+    }
+
+    /// How long [`Wal::begin_exclusive`](crate::Wal::begin_exclusive), or a submit while an
+    /// exclusive transaction is open, queues for the writer's turn. Default: 30 s.
+    #[must_use]
+    pub fn turn_timeout(self, turn_timeout: Duration) -> Options {
+        Options { turn_timeout, ..self }
+    }
+
+    pub(super) fn validate(&self) -> Result<()> {
+        self.group_commit.validate()?;
+        self.file.page_size.map(PageSize::new).transpose()?;
+        if self.checkpoint_bytes == Some(0) {
+            return Err(Error::option(
+                "checkpoint_bytes",
+                "must be at least 1; `None` turns checkpoints off",
+            ));
+        }
+        if self.read_only && self.follower {
+            return Err(Error::option("follower", "a follower writes, so it cannot be `read_only`"));
+        }
+        Ok(())
+    }
+
+    /// The checks that need the page size.
+    pub(super) fn validate_for(&self, page_size: PageSize) -> Result<()> {
+        let too_small = |option: &str, least: u64| {
+            Err(Error::option(option, format!("must be at least {least} bytes, to hold one page")))
+        };
+        if self.max_transaction_bytes < page_size.times(1) {
+            return too_small("max_transaction_bytes", page_size.times(1));
+        }
+        if self.max_log_bytes.is_some_and(|limit| limit < page_size.frame_offset(1)) {
+            return too_small("max_log_bytes", page_size.frame_offset(1));
+        }
+        Ok(())
+    }
+
+    /// The size at which submitters wait for the background checkpoint.
+    pub(super) fn ceiling(&self) -> u64 {
+        self.checkpoint_bytes.map_or(u64::MAX, |bytes| bytes.saturating_mul(2))
+    }
+}

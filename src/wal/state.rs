@@ -1,0 +1,85 @@
+//! Everything that is under a [`Wal`](crate::Wal)'s one short lock.
+
+use std::collections::VecDeque;
+
+use super::carry::Carried;
+use super::conflict::History;
+use super::index::Index;
+use super::readers::Readers;
+use crate::batch::Commit;
+use crate::format::Header;
+use crate::lsn::Lsn;
+
+#[derive(Debug)]
+pub(super) struct State {
+    /// Covers every submitted commit of this generation.
+    pub(super) index: Index,
+    /// The commits after `durable`.
+    pub(super) pending: VecDeque<Commit>,
+    pub(super) durable: Lsn,
+    /// The database file holds, synced, everything up to here.
+    pub(super) copied: Lsn,
+    pub(super) history: History,
+    pub(super) readers: Readers,
+    pub(super) carried: Carried,
+    max_tail_lag_bytes: u64,
+
+    /// The background checkpoint has work.
+    pub(super) checkpoint_wanted: bool,
+    /// A checkpoint gave up on readers older than this. Until a reset, nobody waits for one.
+    pub(super) stalled_at: Option<Lsn>,
+    /// What the last checkpoint wanted to reach and could not, for the metrics.
+    pub(super) missed_goal: Option<Lsn>,
+    /// The goals of threads that wait for older readers to leave.
+    pub(super) watched: Vec<Lsn>,
+    pub(super) closing: bool,
+}
+
+impl State {
+    pub(super) fn new(index: Index, max_tail_lag_bytes: u64) -> State {
+        State {
+            pending: VecDeque::new(),
+            durable: index.last(),
+            copied: index.base(),
+            history: History::default(),
+            readers: Readers::default(),
+            carried: Carried::default(),
+            max_tail_lag_bytes,
+            checkpoint_wanted: false,
+            stalled_at: None,
+            missed_goal: None,
+            watched: Vec::new(),
+            closing: false,
+            index,
+        }
+    }
+
+    /// The oldest position from which a tail can still go on.
+    pub(super) fn tail_floor(&self) -> Lsn {
+        Lsn::new(self.index.base().get() - self.carried.commits.len() as u64)
+    }
+
+    /// The oldest tail that is within its bound, and so has a claim on the log.
+    pub(super) fn oldest_tail(&self) -> Option<Lsn> {
+        let has_claim = |after: &Lsn| {
+            *after >= self.tail_floor()
+                && self.index.bytes_between(*after, self.durable) <= self.max_tail_lag_bytes
+        };
+        self.readers.tails.values().copied().filter(has_claim).min()
+    }
+
+    /// The oldest reader, if it is older than `goal`.
+    pub(super) fn holder(&self, goal: Lsn) -> Option<Lsn> {
+        self.readers.oldest_pin().into_iter().chain(self.oldest_tail()).min().filter(|oldest| *oldest < goal)
+    }
+
+    /// Starts the generation `header`, whose base is the durable LSN, with the pending commits in it.
+    /// Returns what is no longer needed, to be freed outside the lock.
+    pub(super) fn begin_generation(&mut self, header: Header) -> Vec<Index> {
+        let mut index = Index::new(header, self.index.at(self.durable).page_count, Vec::new(), Vec::new());
+        self.pending.iter().for_each(|commit| index.push(commit));
+        self.copied = self.durable;
+        (self.checkpoint_wanted, self.stalled_at, self.missed_goal) = (false, None, None);
+        self.history.remember(std::mem::replace(&mut self.index, index))
+    }
+}

@@ -1,0 +1,95 @@
+//! The writer's turn: a first-come, first-served lock that can be waited for with a deadline or in a
+//! future, and released from any thread.
+
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::task::{Poll, Waker};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use crate::commit::block_on;
+use crate::error::{Error, Result};
+
+const NOBODY: u64 = 0;
+
+#[derive(Debug, Default)]
+pub(super) struct Turns {
+    /// Changes only under `queue`'s lock.
+    holder: AtomicU64,
+    queue: Mutex<VecDeque<(u64, Waker)>>,
+}
+
+/// A claim on the turn, held or still queued. Dropping it gives the claim up.
+#[derive(Debug)]
+pub(super) struct Turn {
+    turns: Arc<Turns>,
+    /// Unique in the process, so that a turn of one log is nothing to another.
+    id: u64,
+}
+
+impl Turns {
+    /// Whether a submitter that has `turn`, or none, would cut in on an exclusive transaction.
+    pub(super) fn is_anothers(&self, turn: Option<&Turn>) -> bool {
+        let holder = self.holder.load(Acquire);
+        holder != NOBODY && turn.is_none_or(|turn| turn.id != holder)
+    }
+
+    pub(super) async fn take_async(self: &Arc<Self>) -> Turn {
+        static NEXT: AtomicU64 = AtomicU64::new(NOBODY + 1);
+        let turn = Turn { turns: Arc::clone(self), id: NEXT.fetch_add(1, Relaxed) };
+        let mut queued = false;
+        poll_fn(|context| {
+            if self.holder.load(Acquire) == turn.id {
+                return Poll::Ready(());
+            }
+            let mut waker = context.waker().clone();
+            let mut queue = self.queue.lock();
+            if [NOBODY, turn.id].contains(&self.holder.load(Acquire)) {
+                self.holder.store(turn.id, Release);
+                return Poll::Ready(());
+            }
+            if !std::mem::replace(&mut queued, true) {
+                queue.push_back((turn.id, waker));
+            } else if let Some((_, known)) = queue.iter_mut().find(|(id, _)| *id == turn.id) {
+                std::mem::swap(known, &mut waker);
+            }
+            Poll::Pending
+        })
+        .await;
+        turn
+    }
+
+    pub(super) fn take(self: &Arc<Self>, timeout: Duration) -> Result<Turn> {
+        block_on(self.take_async(), Instant::now().checked_add(timeout))
+            .ok_or(Error::Timeout { waiting_for: "the writer's turn, which an exclusive transaction holds" })
+    }
+}
+
+impl Turn {
+    /// Hands the turn straight to the next in line, so that nobody can cut in. Once is enough.
+    pub(super) fn pass_on(&self) {
+        if self.turns.holder.load(Acquire) != self.id {
+            return;
+        }
+        let mut queue = self.turns.queue.lock();
+        if self.turns.holder.load(Acquire) == self.id {
+            let next = queue.pop_front();
+            self.turns.holder.store(next.as_ref().map_or(NOBODY, |(id, _)| *id), Release);
+            drop(queue);
+            next.into_iter().for_each(|(_, waker)| waker.wake());
+        }
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        let mut queue = self.turns.queue.lock();
+        let place = queue.iter().position(|(id, _)| *id == self.id).and_then(|at| queue.remove(at));
+        drop((queue, place));
+        self.pass_on();
+    }
+}
