@@ -27,6 +27,7 @@ mod handle;
 mod index;
 mod open;
 mod options;
+mod presets;
 mod readers;
 mod snapshot;
 mod state;
