@@ -1,0 +1,100 @@
+//! Watches a disk: keeps crash images, makes one operation fail, and holds a checkpoint still.
+
+use std::mem;
+use std::path::Path;
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use fastrand::Rng;
+use walfold::storage::sim::{Fault, Op, OpKind, SimDisk, Survival};
+
+use super::setup::DATABASE;
+
+/// What one crash leaves.
+#[derive(Debug)]
+pub struct Crash {
+    pub disk: SimDisk,
+    /// The operation that it came before; `None` between calls.
+    pub before: Option<Op>,
+    /// The process was killed, so the cache is still there and still not synced.
+    pub killed: bool,
+    /// The cache holds bytes that a failed sync has given up writing.
+    pub lost_sync: bool,
+}
+
+pub struct Watch {
+    rng: Rng,
+    /// Also keeps kills, and several power cuts at each sync, where the most is undecided.
+    thorough: bool,
+    pub crashes: Vec<Crash>,
+    /// A fault for an operation of this kind, after letting some pass.
+    pub armed: Option<(OpKind, u32, Fault)>,
+    /// An operation has failed, so calls have a reason to.
+    pub failed: bool,
+    pub lost_sync: bool,
+    /// Runs once, inside the next sync of the database.
+    pub at_database_sync: Option<Box<dyn FnOnce() + Send>>,
+}
+
+#[derive(Clone)]
+pub struct Probe(Arc<Mutex<Watch>>);
+
+impl Probe {
+    pub fn attach(disk: &SimDisk, rng: Rng, thorough: bool) -> Probe {
+        let (crashes, armed, failed, lost_sync, at_database_sync) = Default::default();
+        let watch = Watch { rng, thorough, crashes, armed, failed, lost_sync, at_database_sync };
+        let probe = Probe(Arc::new(Mutex::new(watch)));
+        let hook = probe.clone();
+        disk.add_hook(move |disk, op| {
+            let is_database_sync = op.kind() == OpKind::Sync && op.path() == Path::new(DATABASE);
+            let pause = hook.watch().at_database_sync.take_if(|_| is_database_sync);
+            pause.into_iter().for_each(|pause| pause());
+            Ok(hook.watch().before(disk, op))
+        });
+        probe
+    }
+
+    pub fn watch(&self) -> MutexGuard<'_, Watch> {
+        self.0.lock().unwrap()
+    }
+
+    pub fn take_crashes(&self) -> Vec<Crash> {
+        mem::take(&mut self.watch().crashes)
+    }
+
+    /// Keeps a power cut between two calls, when whatever was promised must be on the disk.
+    pub fn cut_now(&self, disk: &SimDisk) {
+        let mut watch = self.watch();
+        let survival = if watch.rng.bool() { Survival::Nothing } else { Survival::Random };
+        watch.keep_power_cut(disk, None, survival);
+    }
+}
+
+impl Watch {
+    fn before(&mut self, disk: &SimDisk, op: &Op) -> Option<Fault> {
+        if !matches!(op.kind(), OpKind::Open | OpKind::Read | OpKind::Size | OpKind::Lock) {
+            let is_sync = op.kind() == OpKind::Sync;
+            for _ in 0..if self.thorough && is_sync { 2 } else { 1 } {
+                self.keep_power_cut(disk, Some(op), Survival::Random);
+            }
+            if self.thorough && (is_sync || self.rng.u8(..4) == 0) {
+                let (before, lost_sync) = (Some(op.clone()), self.lost_sync);
+                self.crashes.push(Crash { disk: disk.fork(), before, killed: true, lost_sync });
+            }
+        }
+        let (_, spared, fault) = self.armed.as_mut().filter(|(kind, ..)| *kind == op.kind())?;
+        if *spared > 0 {
+            *spared -= 1;
+            return None;
+        }
+        let fault = *fault;
+        self.armed = None;
+        self.failed |= !matches!(fault, Fault::Short(_));
+        self.lost_sync |= fault == Fault::LostSync;
+        Some(fault)
+    }
+
+    fn keep_power_cut(&mut self, disk: &SimDisk, before: Option<&Op>, survival: Survival) {
+        let disk = disk.crash_image(self.rng.u64(..), survival);
+        self.crashes.push(Crash { disk, before: before.cloned(), killed: false, lost_sync: false });
+    }
+}
