@@ -1,0 +1,100 @@
+//! `walfold checkpoint`: recover, and fold the log into the database.
+
+use std::fmt::{self, Display, Formatter};
+use std::path::{Path, PathBuf};
+
+use serde::Serialize;
+use walfold::storage::OsStorage;
+use walfold::{Options, RecoveryMode, RecoveryReport, Wal};
+
+use crate::args::Checkpoint;
+use crate::failure::{Failure, Result};
+use crate::findings::Findings;
+use crate::identify::{Content, Subject, content, identify, no_such_file};
+use crate::output::Report;
+use crate::text::counted;
+
+#[derive(Debug, Serialize)]
+pub struct Folded {
+    #[serde(flatten)]
+    findings: Findings,
+}
+
+pub fn run(args: &Checkpoint) -> Result<Folded> {
+    let database = &args.db;
+    let log = find_log(database)?;
+    let folded =
+        |report: &RecoveryReport| Folded { findings: Findings::new(Some(database), log.as_deref(), report) };
+
+    // Opening for writing creates a log, and records a page size that may be a guess. So without
+    // anything to fold, only look, which still finds a lock or a hot journal.
+    let is_known = content(database)? == Content::Database;
+    let Some(log) = &log else {
+        if is_known {
+            Wal::open(database, Options::default().read_only(true))?;
+        }
+        return Ok(folded(&RecoveryReport::default()));
+    };
+    if !is_known && content(log)? != Content::Log {
+        let report = walfold::inspect(&OsStorage::default(), log)?;
+        if report.page_size().is_none() {
+            return Ok(folded(&report));
+        }
+    }
+
+    let mode = if args.salvage { RecoveryMode::Salvage } else { RecoveryMode::Normal };
+    let wal = Wal::open(database, Options::default().recovery(mode))?;
+    let folded = folded(wal.recovery_report());
+    wal.close().map_err(|error| {
+        let mut failure = Failure::from(error);
+        // Recovery has cut the log by now, so a second try would not tell of this.
+        if let Some(loss) = folded.loss() {
+            failure.message += &format!(". Before that: {loss}");
+        }
+        failure
+    })?;
+    Ok(folded)
+}
+
+/// The log of `database`, which must exist and be no log itself.
+fn find_log(database: &Path) -> Result<Option<PathBuf>> {
+    let (found, named) = (identify(database)?, database.display());
+    Err(match found {
+        Subject::Database { log, .. } => return Ok(log),
+        Subject::Log { log, .. } if log != database => {
+            let missing = no_such_file(database).message;
+            Failure::error(format!("{missing}; put it back beside its log, {}", log.display()))
+        }
+        Subject::Log { database: Some(database), .. } => {
+            Failure::error(format!("{named} is a log; name its database, {}", database.display()))
+        }
+        Subject::Log { .. } => {
+            Failure::error(format!("{named} is a log; put it beside its database as DB-wal, and name DB"))
+        }
+    })
+}
+
+impl Folded {
+    fn loss(&self) -> Option<String> {
+        let saved_to = self.findings.saved_to.as_ref().filter(|_| self.findings.shows_loss())?;
+        let stranded = counted(self.findings.stranded_commits, "stranded commit");
+        Some(format!("LOST the damaged part of the log and {stranded}. The bytes are in {saved_to}"))
+    }
+}
+
+impl Report for Folded {
+    fn found_damage(&self) -> bool {
+        self.findings.shows_loss()
+    }
+}
+
+impl Display for Folded {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        writeln!(f, "{}", self.findings)?;
+        match self.findings.commits {
+            0 => writeln!(f, "There was no commit to fold into the database."),
+            commits => writeln!(f, "Folded {} into the database.", counted(commits, "commit")),
+        }?;
+        self.loss().iter().try_for_each(|loss| writeln!(f, "{loss}"))
+    }
+}

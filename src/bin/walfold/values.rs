@@ -1,0 +1,25 @@
+//! Parsers for the values of options.
+
+use std::time::Duration;
+
+use bytesize::ByteSize;
+
+const MAX_THREADS: u32 = 4096;
+
+pub fn threads(text: &str) -> Result<u32, String> {
+    let threads = text.trim().parse().ok().filter(|threads| (1..=MAX_THREADS).contains(threads));
+    threads.ok_or_else(|| format!("expected a whole number from 1 to {MAX_THREADS}"))
+}
+
+pub fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let time = match text.trim().parse() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+        Err(_) => humantime::parse_duration(text).ok(),
+    };
+    time.filter(|time| !time.is_zero()).ok_or("expected a time above zero, such as 2, 0.5 or 10m")
+}
+
+pub fn bytes(text: &str) -> Result<u64, &'static str> {
+    let bytes = text.trim().parse().ok().map(|size: ByteSize| size.as_u64());
+    bytes.filter(|bytes| *bytes > 0).ok_or("expected a size above zero, such as 65536, 256KiB or 64MiB")
+}

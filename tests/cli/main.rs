@@ -1,0 +1,13 @@
+//! The `walfold` binary, run as a user runs it.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod acks;
+mod bench;
+mod checkpoint;
+mod folder;
+mod inspect;
+mod stress;
+mod usage;
+mod verify;
