@@ -1,0 +1,117 @@
+//! Readers that begin during a checkpoint are carried over its reset.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Mutex};
+
+use fastrand::Rng;
+use walfold::storage::sim::{OpKind, SimDisk};
+use walfold::{CheckpointMode, Snapshot};
+
+use crate::common::{batch, fills, fills_at, put};
+use crate::model::{History, Pages, pages_in, pages_of};
+use crate::rig::{get, hold_checkpoint, manual, open, set};
+
+type Watched = Arc<Mutex<Vec<(Snapshot, Pages)>>>;
+
+/// Reads every watched snapshot before each change to the disk, and counts the wrong ones.
+fn check_at_every_change(disk: &SimDisk, watched: &Watched) -> Arc<AtomicU64> {
+    let (watched, wrong) = (Arc::downgrade(watched), Arc::new(AtomicU64::new(0)));
+    let count = Arc::clone(&wrong);
+    disk.add_hook(move |_, op| {
+        if let (OpKind::Write | OpKind::SetSize | OpKind::Sync, Some(watched)) =
+            (op.kind(), watched.upgrade())
+        {
+            let changed = watched.lock().unwrap().iter().filter(|(at, pages)| pages_of(at) != *pages).count();
+            count.fetch_add(changed as u64, SeqCst);
+        }
+        Ok(None)
+    });
+    wrong
+}
+
+#[test]
+fn carried_readers_see_their_own_pages_during_the_reset_and_after_it() {
+    const MODES: [CheckpointMode; 3] =
+        [CheckpointMode::Restart, CheckpointMode::Truncate, CheckpointMode::Passive];
+    let mut carried = 0;
+    for seed in 0..120 {
+        let (mut rng, mut history) = (Rng::with_seed(seed), History::new());
+        let span = [3, 8, 20][seed as usize % 3];
+        let (disk, wal) = open(manual());
+        let watched = Watched::default();
+        let wrong = check_at_every_change(&disk, &watched);
+        for _ in 0..5 {
+            history.submit(&wal, &mut rng, span).wait().unwrap();
+            let checkpoint = hold_checkpoint(&disk, &wal, MODES[rng.usize(..2)]);
+            let (mut transactions, mut tickets) = (Vec::new(), Vec::new());
+            for _ in 0..rng.u8(1..30) {
+                let snapshot = wal.snapshot();
+                let pages = history.at(snapshot.lsn()).clone();
+                match rng.u8(..10) {
+                    0..3 => watched.lock().unwrap().push((snapshot, pages)),
+                    3 => transactions.push(wal.begin().unwrap()),
+                    4 => tickets.push(history.submit(&wal, &mut rng, span)),
+                    _ => _ = history.submit(&wal, &mut rng, span).wait().unwrap(),
+                }
+            }
+            let result = checkpoint.finish();
+            assert!(result.was_reset(), "seed {seed}: {result:?}");
+            carried += watched.lock().unwrap().iter().filter(|(at, _)| at.lsn() < result.lsn()).count();
+
+            // They leave in any order, between more commits and checkpoints.
+            loop {
+                history.submit(&wal, &mut rng, span).wait().unwrap();
+                for tx in &mut transactions {
+                    assert_eq!(&pages_in(tx), history.at(tx.lsn()), "seed {seed}");
+                }
+                if rng.bool() {
+                    wal.checkpoint(MODES[rng.usize(..3)]).unwrap();
+                }
+                let mut watched = watched.lock().unwrap();
+                watched.iter().for_each(|(snapshot, _)| history.check(snapshot));
+                rng.shuffle(&mut watched);
+                if transactions.pop().is_none() & watched.pop().is_none() {
+                    break;
+                }
+            }
+            history.check(&wal.snapshot());
+        }
+        assert_eq!(wrong.load(SeqCst), 0, "seed {seed}");
+    }
+    assert!(carried > 500, "too tame: {carried}");
+}
+
+#[test]
+fn a_carried_transaction_commits_or_conflicts_as_if_there_had_been_no_reset() {
+    let (disk, wal) = open(manual());
+    put(&wal, &[(1, 1), (2, 2), (3, 3)]);
+    let checkpoint = hold_checkpoint(&disk, &wal, CheckpointMode::Restart);
+    let [mut loser, mut winner] = [(); 2].map(|()| wal.begin().unwrap());
+    put(&wal, &[(1, 9)]);
+    assert!(checkpoint.finish().was_reset());
+
+    for (tx, from) in [(&mut loser, 1), (&mut winner, 2)] {
+        assert_eq!(get(tx, from), from as u8);
+        set(tx, 3, from as u8);
+    }
+    assert!(wal.commit(loser.seal().unwrap()).unwrap_err().is_conflict());
+    wal.commit(winner.seal().unwrap()).unwrap();
+    assert_eq!(fills(&wal), [9, 2, 2]);
+}
+
+#[test]
+fn a_reader_that_needs_too_much_memory_is_not_carried_and_holds_the_reset_back() {
+    let (disk, wal) = open(manual().page_size(65536));
+    let all = |fill| (1..=520).map(|page| (page, fill)).collect::<Vec<_>>();
+    put(&wal, &[(520, 0)]);
+    let checkpoint = hold_checkpoint(&disk, &wal, CheckpointMode::Restart);
+    let snapshot = wal.snapshot();
+    wal.commit(batch(&wal, &all(2))).unwrap();
+    let result = checkpoint.finish();
+    assert_eq!((result.was_reset(), result.held_by()), (false, Some(snapshot.lsn())));
+    assert_eq!(fills_at(&wal, &snapshot), [0; 520]);
+    drop(snapshot);
+    assert!(wal.checkpoint(CheckpointMode::Restart).unwrap().was_reset());
+    assert_eq!(fills(&wal), [2; 520]);
+}

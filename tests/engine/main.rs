@@ -1,0 +1,17 @@
+//! What an engine relies on: transactions, the writer's turn, snapshots, checkpoints and options.
+
+#[path = "../common/mod.rs"]
+mod common;
+#[path = "../common/pause.rs"]
+mod pause;
+
+mod bounds;
+mod carry;
+mod conflicts;
+mod exclusive;
+mod lifecycle;
+mod model;
+mod observed;
+mod rig;
+mod serializable;
+mod snapshots;
