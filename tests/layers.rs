@@ -1,0 +1,47 @@
+//! The source's imports follow its layers, as `docs/architecture.md` lists them.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+/// Each may import only from itself and those before it.
+const LAYERS: [&str; 9] = ["lsn", "error", "metrics", "format", "storage", "batch", "log", "commit", "wal"];
+
+fn sources(path: &Path) -> Vec<PathBuf> {
+    match fs::read_dir(path) {
+        Ok(entries) => entries.flat_map(|entry| sources(&entry.unwrap().path())).collect(),
+        Err(_) => vec![path.with_extension("rs")],
+    }
+}
+
+/// Each name that follows `crate::` in a layer's code, with its file.
+fn imports(layer: &str) -> Vec<(String, PathBuf)> {
+    let mut found = Vec::new();
+    for file in sources(&Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(layer)) {
+        let text = fs::read_to_string(&file).unwrap();
+        for line in text.lines().filter(|line| !line.trim_start().starts_with("//")) {
+            for path in line.split("crate::").skip(1) {
+                found.push((path.chars().take_while(|c| c.is_alphanumeric() || *c == '_').collect(), file.clone()));
+            }
+        }
+    }
+    found
+}
+
+#[test]
+fn each_layer_imports_only_from_those_before_it() {
+    for (at, layer) in LAYERS.iter().enumerate() {
+        for (name, file) in imports(layer) {
+            assert!(LAYERS[..=at].contains(&name.as_str()), "{} uses crate::{name}", file.display());
+        }
+    }
+    assert!(imports("wal").iter().any(|(name, _)| name == "commit"));
+}
+
+#[test]
+fn the_engines_use_only_the_public_api() {
+    let imports = imports("engines");
+    assert!(!imports.is_empty());
+    for (name, file) in imports {
+        assert!(name == "storage" || !LAYERS.contains(&name.as_str()), "{} uses crate::{name}", file.display());
+    }
+}
