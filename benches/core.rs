@@ -20,7 +20,8 @@ fn random_page(size: usize) -> Vec<u8> {
 }
 
 fn batch(page: &[u8], pages: u32) -> TransactionFrameBatch {
-    TransactionFrameBatch::seal(page.len(), pages, (1..=pages).map(|n| FrameSubmission::new(n, page))).unwrap()
+    TransactionFrameBatch::seal(page.len(), pages, (1..=pages).map(|n| FrameSubmission::new(n, page)))
+        .unwrap()
 }
 
 /// A database whose log holds `commits` commits of `pages` pages.
@@ -49,7 +50,9 @@ fn sealing(criterion: &mut Criterion) {
     let page = random_page(4096);
     for pages in [1, 16, 256] {
         group.throughput(Throughput::Bytes(4096 * u64::from(pages)));
-        group.bench_function(BenchmarkId::from_parameter(pages), |b| b.iter(|| batch(black_box(&page), pages)));
+        group.bench_function(BenchmarkId::from_parameter(pages), |b| {
+            b.iter(|| batch(black_box(&page), pages))
+        });
     }
 }
 
@@ -64,7 +67,9 @@ fn commit(criterion: &mut Criterion) {
                 let start = Instant::now();
                 std::thread::scope(|scope| {
                     for _ in 0..writers {
-                        scope.spawn(|| (0..commits).try_for_each(|_| wal.commit(batch(&page, 1)).map(drop)).unwrap());
+                        scope.spawn(|| {
+                            (0..commits).try_for_each(|_| wal.commit(batch(&page, 1)).map(drop)).unwrap()
+                        });
                     }
                 });
                 start.elapsed()

@@ -20,7 +20,10 @@ fn imports(layer: &str) -> Vec<(String, PathBuf)> {
         let text = fs::read_to_string(&file).unwrap();
         for line in text.lines().filter(|line| !line.trim_start().starts_with("//")) {
             for path in line.split("crate::").skip(1) {
-                found.push((path.chars().take_while(|c| c.is_alphanumeric() || *c == '_').collect(), file.clone()));
+                found.push((
+                    path.chars().take_while(|c| c.is_alphanumeric() || *c == '_').collect(),
+                    file.clone(),
+                ));
             }
         }
     }
@@ -42,6 +45,10 @@ fn the_engines_use_only_the_public_api() {
     let imports = imports("engines");
     assert!(!imports.is_empty());
     for (name, file) in imports {
-        assert!(name == "storage" || !LAYERS.contains(&name.as_str()), "{} uses crate::{name}", file.display());
+        assert!(
+            name == "storage" || !LAYERS.contains(&name.as_str()),
+            "{} uses crate::{name}",
+            file.display()
+        );
     }
 }

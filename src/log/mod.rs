@@ -14,5 +14,6 @@ pub use options::{RecoveryMode, WalFileOptions};
 pub(crate) use read::read_verified;
 pub use survey::RecoveryReport;
 pub(crate) use survey::Survey;
-pub(crate) use wal_file::fits_group;
-pub use wal_file::{FramePosition, RecoveredFrame, WalFile, write_consolidated_frames};
+pub use wal_file::{FramePosition, RecoveredFrame, WalFile};
+pub(crate) use write::fits_group;
+pub use write::write_consolidated_frames;

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use super::{Survey, read_verified};
 use crate::error::Result;
 use crate::format::{Header, MAX_GROUP_BYTES};
-use crate::storage::{File, OpenMode, Storage, sibling, sync_parent};
+use crate::storage::{File, Storage, sibling, sync_parent};
 
 const COPY_BYTES: usize = 256 << 10;
 
@@ -63,7 +63,7 @@ fn save(storage: &dyn Storage, log: &File, range: Range<u64>) -> Result<PathBuf>
     let mut number = 1u64;
     let copy = loop {
         let path = sibling(log.path(), &format!(".stranded-{number}"));
-        match File::open(storage, &path, OpenMode::CreateNew) {
+        match File::create_like(storage, &path, log.path()) {
             Err(error) if error.io_kind() == Some(ErrorKind::AlreadyExists) => number += 1,
             other => break other?,
         }

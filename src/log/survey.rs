@@ -77,13 +77,15 @@ impl RecoveryReport {
     }
 
     /// Where the damage starts: the first invalid frame, or 0 for the header. `None` for a log that
-    /// ends in zeros or in an older generation.
+    /// ends in zeros or in an older generation. With nothing stranded it is no sign of loss: a torn
+    /// transaction leaves such frames, and so does a rollback in SQLite.
     pub fn damage_offset(&self) -> Option<u64> {
         self.damage_offset
     }
 
     /// Whether the damage is more than a power cut explains, so that only
-    /// [`RecoveryMode::Salvage`] opens the log.
+    /// [`RecoveryMode::Salvage`] opens the log. (SQLite below `synchronous=FULL` syncs so seldom that
+    /// a power cut can do this to its log.)
     pub fn needs_salvage(&self) -> bool {
         self.needs_salvage
     }

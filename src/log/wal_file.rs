@@ -4,12 +4,12 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::{RecoveryReport, Survey, WalFileOptions, random_database_id, read_verified, recover};
-use crate::batch::{Commit, FrameSubmission, Frames, TransactionFrameBatch};
+use crate::batch::FrameSubmission;
 use crate::error::{Error, Result};
-use crate::format::{Checksum, HEADER_LEN, Header, MAX_GROUP_BYTES, PageSize};
+use crate::format::{Checksum, HEADER_LEN, Header, PageSize, sqlite_page_size};
 use crate::lsn::Lsn;
 use crate::metrics::ConsolidationMetrics;
-use crate::storage::{File, OpenMode};
+use crate::storage::{File, OpenMode, Storage};
 
 /// Names a frame for as long as its log stays open. Positions count up across resets, so one that
 /// a reset has passed gives an error and never another page.
@@ -78,12 +78,15 @@ pub struct WalFile {
     pub(super) allocated: u64,
     pub(super) buffer: Vec<u8>,
     report: RecoveryReport,
+    /// The SQLite database that a bare log belongs to, held for its lock.
+    neighbour: Option<File>,
     /// Why nothing may be written any more.
     stopped: Option<Error>,
 }
 
 impl WalFile {
-    /// Opens or creates the log at `path` (such as `app.db-wal`), and recovers it.
+    /// Opens or creates the log at `path` (such as `app.db-wal`), and recovers it. If `app.db` is a
+    /// SQLite database, that is locked too.
     ///
     /// # Errors
     /// [`Error::Locked`], [`Error::Damaged`], [`Error::Incompatible`] and [`Error::InvalidOption`]
@@ -92,13 +95,14 @@ impl WalFile {
         let path = path.as_ref();
         options.settle_page_size(None, path)?;
         let path = options.storage.resolve(path).map_err(|e| Error::io("open", path, e))?;
+        let neighbour = lock_sqlite_database(&*options.storage, &path)?;
         let file = File::open(&*options.storage, &path, OpenMode::Create)?;
         file.lock()?;
         let survey = Survey::read(&file)?;
         survey.judge(options.recovery, &path)?;
         let page_size = options.settle_page_size(survey.page_size(), &path)?;
         let header = survey.header.map_or_else(|| WalFile::first_header(&options, page_size, &path), Ok)?;
-        WalFile::recover(&options, file, &survey, header)
+        Ok(WalFile { neighbour, ..WalFile::recover(&options, file, &survey, header)? })
     }
 
     /// The header of a log with no history.
@@ -133,6 +137,7 @@ impl WalFile {
             allocated: header.page_size.frame_offset(frames),
             buffer: Vec::new(),
             report,
+            neighbour: None,
             stopped: None,
         })
     }
@@ -211,6 +216,7 @@ impl WalFile {
         self.stopped = Some(Error::Closed);
         self.buffer = Vec::new();
         self.file.unlock();
+        self.neighbour = None;
     }
 
     pub(crate) fn check(&self) -> Result<()> {
@@ -240,34 +246,12 @@ impl WalFile {
     }
 }
 
-/// Appends `batches` with one contiguous write and one sync, and returns the LSN of the last.
-///
-/// The format allows 4 MiB between syncs. Longer input is split between batches into several such
-/// groups, and a single larger batch takes several writes and one sync.
-///
-/// # Errors
-/// [`Error::WrongPageLength`] and [`Error::Poisoned`] write nothing. After
-/// [`Error::OutcomeUnknown`], recovery finds some prefix of the batches.
-pub fn write_consolidated_frames(log: &mut WalFile, batches: &[TransactionFrameBatch]) -> Result<Lsn> {
-    log.check()?;
-    batches.iter().try_for_each(|batch| batch.frames.check_page_size(log.header.page_size))?;
-    let last = log.last_lsn.plus(batches.len() as u64);
-    Error::check_lsn(last)?;
-    let mut rest = batches;
-    while !rest.is_empty() {
-        let mut group: Vec<Commit> = Vec::new();
-        let mut bytes = 0;
-        while let Some(batch) = rest.first().filter(|batch| fits_group(bytes, &batch.frames)) {
-            bytes += batch.frames.log_bytes();
-            group.push(batch.after(group.last().map_or(log.page_count, |commit| commit.page_count)));
-            rest = &rest[1..];
-        }
-        log.append(&group).map_err(|cause| Error::OutcomeUnknown { lsn: last, cause: Arc::new(cause) })?;
-    }
-    Ok(last)
-}
-
-/// Whether `frames` may join a group that has `bytes` so far.
-pub(crate) fn fits_group(bytes: u64, frames: &Frames) -> bool {
-    bytes == 0 || bytes + frames.log_bytes() <= MAX_GROUP_BYTES
+/// SQLite never locks its log, so only the database's lock tells of it and keeps it out.
+fn lock_sqlite_database(storage: &dyn Storage, log: &Path) -> Result<Option<File>> {
+    let name = log.file_name().and_then(|name| name.to_str()?.strip_suffix("-wal"));
+    let open = |name: &str| File::open(storage, &log.with_file_name(name), OpenMode::ReadWrite).ok();
+    let Some(database) = name.and_then(open) else { return Ok(None) };
+    let mut start = [0; 18];
+    database.read_padded(&mut start, 0)?;
+    sqlite_page_size(&start).map(|_| database.lock().map(|()| database)).transpose()
 }

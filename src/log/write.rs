@@ -1,14 +1,49 @@
 //! Appending a group: serialize, write once, zero-fill ahead, sync once.
 
+use std::sync::Arc;
+
 use super::WalFile;
-use crate::batch::Commit;
-use crate::error::Result;
+use crate::batch::{Commit, Frames, TransactionFrameBatch};
+use crate::error::{Error, Result};
 use crate::format::{FrameHeader, MAX_GROUP_BYTES};
+use crate::lsn::Lsn;
 use crate::metrics::{Phase, Stopwatch};
 
 /// Zeros go out in pieces of this size. The page cache keeps a file in units as large as the writes
 /// that made them, and a small commit pays for walking the whole unit that it lands in.
 static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
+
+/// Appends `batches` with one contiguous write and one sync, and returns the LSN of the last.
+///
+/// The format allows 4 MiB between syncs. Longer input is split between batches into several such
+/// groups, and a single larger batch takes several writes and one sync.
+///
+/// # Errors
+/// [`Error::WrongPageLength`] and [`Error::Poisoned`] write nothing. After
+/// [`Error::OutcomeUnknown`], recovery finds some prefix of the batches.
+pub fn write_consolidated_frames(log: &mut WalFile, batches: &[TransactionFrameBatch]) -> Result<Lsn> {
+    log.check()?;
+    batches.iter().try_for_each(|batch| batch.frames.check_page_size(log.header.page_size))?;
+    let last = log.last_lsn.plus(batches.len() as u64);
+    Error::check_lsn(last)?;
+    let mut rest = batches;
+    while !rest.is_empty() {
+        let mut group: Vec<Commit> = Vec::new();
+        let mut bytes = 0;
+        while let Some(batch) = rest.first().filter(|batch| fits_group(bytes, &batch.frames)) {
+            bytes += batch.frames.log_bytes();
+            group.push(batch.after(group.last().map_or(log.page_count, |commit| commit.page_count)));
+            rest = &rest[1..];
+        }
+        log.append(&group).map_err(|cause| Error::OutcomeUnknown { lsn: last, cause: Arc::new(cause) })?;
+    }
+    Ok(last)
+}
+
+/// Whether `frames` may join a group that has `bytes` so far.
+pub(crate) fn fits_group(bytes: u64, frames: &Frames) -> bool {
+    bytes == 0 || bytes + frames.log_bytes() <= MAX_GROUP_BYTES
+}
 
 impl WalFile {
     /// Makes `group` durable. It is at most [`MAX_GROUP_BYTES`] long, or a single transaction.

@@ -20,6 +20,11 @@ impl File {
         Ok(File { inner, path: path.to_owned(), mappable: true })
     }
 
+    pub(crate) fn create_like(storage: &dyn Storage, path: &Path, model: &Path) -> Result<File> {
+        let inner = storage.create_like(path, model).map_err(|e| Error::io("create", path, e))?;
+        Ok(File { inner, path: path.to_owned(), mappable: true })
+    }
+
     /// For a reader that neither takes the lock nor minds a writer.
     pub(crate) fn shared_with_writers(self) -> File {
         File { mappable: false, ..self }

@@ -36,10 +36,18 @@ pub trait Storage: Debug + Send + Sync {
     /// Opens a file. A missing one is `NotFound`.
     fn open(&self, path: &Path, mode: OpenMode) -> io::Result<Box<dyn StorageFile>>;
 
+    /// As [`OpenMode::CreateNew`], for a file that will hold the pages of `model` and so gets its
+    /// permissions and, if possible, its owner.
+    fn create_like(&self, path: &Path, model: &Path) -> io::Result<Box<dyn StorageFile>> {
+        let _ = model;
+        self.open(path, OpenMode::CreateNew)
+    }
+
     /// The one name that all aliases of `path` share. The file itself need not exist.
     fn resolve(&self, path: &Path) -> io::Result<PathBuf>;
 
-    /// Gives a file another name in the same directory, atomically.
+    /// Gives a file another name in the same directory, atomically. walfold expects that name to be
+    /// free; real files fail with `AlreadyExists` if it is not.
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
 
     /// Removes a file's name.

@@ -2,7 +2,7 @@
 
 use std::fs::{self, OpenOptions};
 use std::io;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use super::file::parent;
@@ -54,6 +54,20 @@ impl Storage for OsStorage {
         Ok(Box::new(OsFile(LockableFile::new(file, writable))))
     }
 
+    fn create_like(&self, path: &Path, model: &Path) -> io::Result<Box<dyn StorageFile>> {
+        let model = fs::metadata(model)?;
+        // The owner can always write: the model may be a read-only copy.
+        let mode = model.mode() & 0o777 | 0o600;
+        let file = OpenOptions::new().read(true).write(true).create_new(true).mode(mode).open(path)?;
+        // As SQLite does: past the umask, and so that root leaves no log that the database's owner
+        // cannot write. Either may be refused, and the file is then no more open than its model.
+        let _ = (
+            file.set_permissions(fs::Permissions::from_mode(mode)),
+            fchown(&file, Some(model.uid()), Some(model.gid())),
+        );
+        Ok(Box::new(OsFile(LockableFile::new(file, true))))
+    }
+
     fn resolve(&self, path: &Path) -> io::Result<PathBuf> {
         match (fs::canonicalize(path), path.file_name()) {
             (Err(e), Some(name)) if e.kind() == io::ErrorKind::NotFound => {
@@ -70,7 +84,13 @@ impl Storage for OsStorage {
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
-        fs::rename(from, to)
+        use rustix::fs::{CWD, RenameFlags, renameat_with};
+        use rustix::io::Errno;
+        match renameat_with(CWD, from, CWD, to, RenameFlags::NOREPLACE) {
+            // Not every file system has the flag.
+            Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) if !fs::exists(to)? => fs::rename(from, to),
+            other => Ok(other?),
+        }
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {

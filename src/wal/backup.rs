@@ -3,6 +3,7 @@
 use std::io::ErrorKind;
 use std::path::Path;
 
+use super::open::refuse_hot_journal;
 use super::{Snapshot, Wal};
 use crate::error::{Error, Result};
 use crate::format::Header;
@@ -15,6 +16,9 @@ impl Wal {
     /// Writes a consistent, durable copy of the database to `path` while commits go on, and returns
     /// its position. An empty log beside it, `path` + `-wal`, holds that position: opened as a
     /// follower, the pair takes the leader's commits from there.
+    ///
+    /// SQLite deletes such a log when it closes the copy, and cannot read the copy beside it in a
+    /// folder that it may not write. Without the log the copy is whole, but starts no follower.
     ///
     /// The copy appears under its name only once it is whole.
     ///
@@ -29,9 +33,11 @@ impl Wal {
         if File::open_if_present(storage, &path, OpenMode::ReadOnly)?.is_some() {
             return Err(Error::io("create the backup", &path, ErrorKind::AlreadyExists.into()));
         }
+        // SQLite would roll a leftover journal into the copy.
+        refuse_hot_journal(storage, &path)?;
         let snapshot = self.snapshot();
-        with_new_file(storage, &partial_path, |copy| {
-            with_new_file(storage, &log_path, |log| {
+        with_new_file(storage, &partial_path, self.path(), |copy| {
+            with_new_file(storage, &log_path, self.path(), |log| {
                 write_pages(&snapshot, copy)?;
                 log.write_all(
                     &Header::new(snapshot.page_size, snapshot.lsn(), snapshot.database_id).encode(),
@@ -50,8 +56,13 @@ impl Wal {
 }
 
 /// Creates a file for `fill`, and removes it again if that fails.
-fn with_new_file(storage: &dyn Storage, path: &Path, fill: impl FnOnce(&File) -> Result<()>) -> Result<()> {
-    fill(&File::open(storage, path, OpenMode::CreateNew)?).inspect_err(|_| drop(storage.remove(path)))
+fn with_new_file(
+    storage: &dyn Storage,
+    path: &Path,
+    model: &Path,
+    fill: impl FnOnce(&File) -> Result<()>,
+) -> Result<()> {
+    fill(&File::create_like(storage, path, model)?).inspect_err(|_| drop(storage.remove(path)))
 }
 
 fn write_pages(snapshot: &Snapshot, copy: &File) -> Result<()> {

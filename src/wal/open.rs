@@ -38,12 +38,23 @@ impl Wal {
         let storage = Arc::clone(&options.file.storage);
         let path = storage.resolve(path.as_ref()).map_err(|e| Error::io("open", path.as_ref(), e))?;
         let log_path = sibling(&path, "-wal");
+        if storage.resolve(&log_path).is_ok_and(|resolved| resolved != log_path) {
+            return Err(Error::incompatible(
+                &log_path,
+                "it is a symbolic link, which SQLite would not follow",
+            ));
+        }
 
         let database = open_database(&options, &path, &log_path)?;
         database.lock()?;
-        refuse_hot_journal(&*storage, &path)?;
+        // Beside an empty database SQLite, too, takes a journal for a leftover.
+        if database.size()? > 0 {
+            refuse_hot_journal(&*storage, &path)?;
+        }
         let mode = if options.read_only { OpenMode::ReadOnly } else { OpenMode::ReadWrite };
         let log = File::open_if_present(&*storage, &log_path, mode)?;
+        // With no write access we cannot keep SQLite from cutting the log.
+        let log = log.map(|log| if options.read_only { log.shared_with_writers() } else { log });
         log.iter().try_for_each(File::lock)?;
         let survey = log.as_ref().map(Survey::read).transpose()?.unwrap_or_default();
         survey.judge(options.file.recovery, &log_path)?;
@@ -64,9 +75,8 @@ impl Wal {
             log.iter().try_for_each(|log| sync_found(log, true))?;
             (None, log.map(Arc::new))
         } else {
-            let create = || {
-                File::open(&*storage, &log_path, OpenMode::Create).and_then(|log| log.lock().map(|()| log))
-            };
+            let create =
+                || File::create_like(&*storage, &log_path, &path).and_then(|log| log.lock().map(|()| log));
             let mut writer = WalFile::recover(&options.file, log.map_or_else(create, Ok)?, &survey, header)?;
             writer.size_limits = [options.ceiling(), options.max_log_bytes.unwrap_or(u64::MAX)];
             let log = Arc::clone(&writer.file);
@@ -138,7 +148,7 @@ fn open_database(options: &Options, path: &Path, log_path: &Path) -> Result<File
 }
 
 /// SQLite's rule: a journal whose first byte is not zero has a transaction to roll back.
-fn refuse_hot_journal(storage: &dyn Storage, path: &Path) -> Result<()> {
+pub(super) fn refuse_hot_journal(storage: &dyn Storage, path: &Path) -> Result<()> {
     let Some(journal) = File::open_if_present(storage, &sibling(path, "-journal"), OpenMode::ReadOnly)?
     else {
         return Ok(());

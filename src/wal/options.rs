@@ -85,6 +85,9 @@ impl Options {
     }
 
     /// Opens for snapshots, tails and backups only, and changes no byte. Default: off.
+    ///
+    /// A process that may not write the database cannot lock out a SQLite that may, and that comes
+    /// later. Use that only on a copy that nobody writes.
     #[must_use]
     pub fn read_only(self, read_only: bool) -> Options {
         Options { read_only, ..self }

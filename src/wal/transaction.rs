@@ -157,7 +157,8 @@ impl Transaction {
     }
 
     /// Stages `image` as page `page`, from 1. Past the end it grows the database; pages skipped over
-    /// read as zeros.
+    /// read as zeros. They get no frame, and stock SQLite will not checkpoint a log with more than
+    /// 64 KiB of such holes, so an engine that writes SQLite databases must write every new page.
     ///
     /// # Errors
     /// [`Error::PageZero`], [`Error::WrongPageLength`], [`Error::TransactionTooLarge`], or
