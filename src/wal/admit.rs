@@ -58,6 +58,8 @@ impl Shared {
             self.want_checkpoint(state)?;
         }
         if !has_room {
+            state.submitters_wait = true;
+            self.store.changed.notify_all();
             return Ok(None);
         }
         if commit.page_count != state.index.at(lsn).page_count {

@@ -7,6 +7,7 @@
 use std::collections::{HashMap, VecDeque};
 
 use super::handle::Shared;
+use super::readers::Readers;
 use super::state::State;
 use crate::batch::Commit;
 use crate::error::Result;
@@ -25,7 +26,8 @@ pub(super) struct Carried {
     /// No pin from here on needs `pages`.
     pages_until: Lsn,
     /// The last commits before this generation.
-    pub(super) commits: VecDeque<Commit>,
+    commits: VecDeque<Commit>,
+    commit_bytes: u64,
 }
 
 impl Carried {
@@ -35,13 +37,40 @@ impl Carried {
         images.iter().find(|(replaced, _)| lsn < *replaced).map(|(_, image)| &image[..])
     }
 
+    pub(super) fn commits(&self) -> &VecDeque<Commit> {
+        &self.commits
+    }
+
+    pub(super) fn commit_bytes(&self) -> u64 {
+        self.commit_bytes
+    }
+
+    pub(super) fn set_commits(&mut self, commits: VecDeque<Commit>) {
+        self.commit_bytes = commits.iter().map(|commit| commit.frames.log_bytes()).sum();
+        self.commits = commits;
+    }
+
+    /// Drops each image that no pin sees, and returns how many are left.
+    fn prune(&mut self, readers: &Readers) -> usize {
+        self.pages.retain(|_, images| {
+            let mut from = Lsn::ZERO;
+            images.retain(|(replaced, _)| {
+                let from = std::mem::replace(&mut from, *replaced);
+                readers.pin_before(*replaced).is_some_and(|(pin, _)| pin >= from)
+            });
+            !images.is_empty()
+        });
+        self.pages.values().map(Vec::len).sum()
+    }
+
     /// Frees what the oldest pin and the oldest tail have passed.
     pub(super) fn release(&mut self, oldest_pin: Option<Lsn>, oldest_tail: Option<Lsn>, base: Lsn) {
         if !self.pages.is_empty() && oldest_pin.is_none_or(|pin| pin >= self.pages_until) {
             self.pages = HashMap::new();
         }
         let needed = oldest_tail.map_or(0, |tail| base.since(tail));
-        self.commits.drain(..(self.commits.len() as u64).saturating_sub(needed) as usize);
+        let passed = self.commits.drain(..(self.commits.len() as u64).saturating_sub(needed) as usize);
+        self.commit_bytes -= passed.map(|commit| commit.frames.log_bytes()).sum::<u64>();
     }
 }
 
@@ -53,12 +82,13 @@ struct Need {
 }
 
 /// What the pins before `durable` need, or the oldest of them if that is too much.
-fn needs(state: &State, durable: Lsn) -> Result<Vec<Need>, Lsn> {
+fn needs(state: &mut State, durable: Lsn) -> Result<Vec<Need>, Lsn> {
     let Some(oldest) = state.readers.oldest_pin() else { return Ok(Vec::new()) };
     let most = CARRY_BYTES as usize / state.index.header.page_size.bytes();
+    let most = most.saturating_sub(state.carried.prune(&state.readers));
     let mut needs = Vec::new();
     let mut last_change: HashMap<u32, Lsn> = HashMap::new();
-    for number in oldest.get()..durable.get() {
+    for number in oldest.max(state.index.base()).get()..durable.get() {
         let lsn = Lsn::new(number + 1);
         let (before, after) = (state.index.at(Lsn::new(number)), state.index.at(lsn));
         let Some((pin, pin_page_count)) = state.readers.pin_before(lsn) else { continue };
@@ -67,7 +97,7 @@ fn needs(state: &State, durable: Lsn) -> Result<Vec<Need>, Lsn> {
         for page in written.chain(cut) {
             // A pin before the page's previous change has its image already.
             let unsaved = last_change.insert(page, lsn).is_none_or(|changed| changed <= pin);
-            if unsaved && page <= pin_page_count {
+            if unsaved && page <= pin_page_count && state.carried.page(page, pin).is_none() {
                 needs.push(Need { page, replaced: lsn, pin });
             }
             if needs.len() > most {
@@ -82,14 +112,14 @@ impl Shared {
     /// With flushing paused at `durable`: saves the pages that older pins need, and returns the
     /// commits that tails have yet to read. Or names the reader that needs too much.
     pub(super) fn carry(&self, durable: Lsn, forced: bool) -> Result<Result<VecDeque<Commit>, Lsn>> {
-        let state = self.store.state.lock();
+        let mut state = self.store.state.lock();
         let page_size = state.index.header.page_size;
-        let needs = match if forced { Ok(Vec::new()) } else { needs(&state, durable) } {
+        let needs = match if forced { Ok(Vec::new()) } else { needs(&mut state, durable) } {
             Ok(needs) => needs,
             Err(pin) => return Ok(Err(pin)),
         };
         let tail = match state.oldest_tail() {
-            Some(tail) if state.index.bytes_between(tail, durable) <= CARRY_BYTES => tail,
+            Some(tail) if state.tail_lag(tail) <= CARRY_BYTES => tail,
             Some(tail) if !forced => return Ok(Err(tail)),
             _ => durable,
         };
@@ -103,15 +133,16 @@ impl Shared {
                 None => commits.clear(),
             }
         }
-        let mut pages: HashMap<u32, Vec<OldImage>> = HashMap::new();
+        let mut images = Vec::new();
         for Need { page, replaced, pin } in needs {
             let mut image = vec![0; page_size.bytes()];
             // Only a checkpoint moves pages, and this is the only one.
             self.store.try_read_page(pin, page, &mut image)?;
-            pages.entry(page).or_default().push((replaced, image));
+            images.push((page, (replaced, image)));
         }
         let mut state = self.store.state.lock();
-        (state.carried.pages, state.carried.pages_until) = (pages, durable);
+        images.into_iter().for_each(|(page, image)| state.carried.pages.entry(page).or_default().push(image));
+        state.carried.pages_until = durable;
         // A read that was sent to the database must look again, before the copy overwrites it.
         self.store.announce_move(&state);
         Ok(Ok(commits))

@@ -1,9 +1,9 @@
 //! Folding the log into the database.
 //!
 //! 1. Flush, so that all that was submitted is synced in the log. That LSN is the goal.
-//! 2. Wait a little for readers older than the goal.
+//! 2. Wait a little for readers older than the goal, but never while submitters wait for us.
 //! 3. Copy up to the oldest reader and sync the database, while commits go on.
-//! 4. Pause flushing. Carry what newer readers need into memory, copy the rest, sync the database,
+//! 4. Pause flushing. Carry what the remaining readers need into memory, copy the rest, sync the database,
 //!    and only then write and sync the log's new header.
 //!
 //! Step 4 reads the durable LSN *after* it has paused flushing, so no commit can slip in between
@@ -96,21 +96,10 @@ impl Shared {
 
     fn run_checkpoint(&self, mode: CheckpointMode, goal: Lsn) -> Result<CheckpointResult> {
         let resets = mode != CheckpointMode::Passive;
-        let mut state = self.store.state.lock();
-        // Readers that the last reset carried over must leave before the next.
-        let mut goal = goal.max(state.index.base());
-        let deadline = Instant::now().checked_add(self.options.reader_patience);
-        while resets
-            && !state.closing
-            && state.holder(goal).is_some()
-            && self.watch_readers(&mut state, goal, deadline)
-        {}
-        let mut held_by =
-            if resets { state.holder(goal) } else { state.readers.oldest_pin().filter(|pin| *pin < goal) };
-        if resets && held_by.is_some() {
-            state.stalled_at = Some(goal);
-        }
-        drop(state);
+        let (mut held_by, mut goal) = match resets {
+            true => self.wait_for_readers(goal),
+            false => (self.store.state.lock().readers.oldest_pin().filter(|pin| *pin < goal), goal),
+        };
         if held_by.is_some() {
             // They need not sit out a copy that will not make room.
             self.coordinator.wake_submitters();
@@ -131,6 +120,27 @@ impl Shared {
         self.store.metrics.set_held_by(state.missed_goal.and_then(|goal| state.holder(goal)));
         self.store.metrics.record_checkpoint(pages_copied, was_reset);
         Ok(CheckpointResult { lsn: state.copied, pages_copied, was_reset, held_by })
+    }
+
+    /// Step 2. Returns the reader that has outstayed the patience, if any, and the LSN that it must reach.
+    fn wait_for_readers(&self, goal: Lsn) -> (Option<Lsn>, Lsn) {
+        let mut state = self.store.state.lock();
+        // The clock runs on for a reader that an earlier checkpoint has waited for, or carried over.
+        let still_there = state.patient_since.filter(|(earlier, _)| state.holder(*earlier).is_some());
+        let (goal, since) =
+            *state.patient_since.insert(still_there.unwrap_or_else(|| (goal, Instant::now())));
+        let deadline = since.checked_add(self.options.reader_patience);
+        while let Some(holder) = state.holder(goal) {
+            if state.closing || deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+                (state.stalled_at, state.submitters_wait) = (Some(goal), false);
+                return (Some(holder), goal);
+            }
+            if state.submitters_wait {
+                break;
+            }
+            self.watch_readers(&mut state, goal, deadline);
+        }
+        (None, goal)
     }
 
     /// Copies up to the oldest pin; to `catch_up`, again while that leaves much less each time.
@@ -159,7 +169,8 @@ impl Shared {
         let commits = match self.carry(durable, reset.forced)? {
             Ok(commits) => commits,
             Err(holder) => {
-                self.store.state.lock().stalled_at = Some(durable);
+                let mut state = self.store.state.lock();
+                (state.stalled_at, state.submitters_wait) = (Some(durable), false);
                 return Ok(Err((holder, durable)));
             }
         };
@@ -172,7 +183,7 @@ impl Shared {
         // Readers move to the database before the first old frame can be overwritten or cut.
         self.store.announce_move(&state);
         let forgotten = state.begin_generation(if is_new { header } else { log.header });
-        state.carried.commits = commits;
+        state.carried.set_commits(commits);
         self.store.publish_sizes(&state);
         drop(state);
         if is_new {

@@ -50,25 +50,21 @@ impl Shared {
         }
     }
 
-    /// Sleeps until the readers older than `goal` may have left. Returns `false` at `deadline`.
+    /// Sleeps until the readers older than `goal` may have left, or `deadline`.
     pub(super) fn watch_readers(
         &self,
         state: &mut MutexGuard<'_, State>,
         goal: Lsn,
         deadline: Option<Instant>,
-    ) -> bool {
+    ) {
         state.watched.push(goal);
-        let in_time = match deadline {
-            Some(deadline) => !self.store.changed.wait_until(state, deadline).timed_out(),
-            None => {
-                self.store.changed.wait(state);
-                true
-            }
-        };
+        match deadline {
+            Some(deadline) => drop(self.store.changed.wait_until(state, deadline)),
+            None => self.store.changed.wait(state),
+        }
         if let Some(at) = state.watched.iter().position(|watched| *watched == goal) {
             state.watched.swap_remove(at);
         }
-        in_time
     }
 
     pub(super) fn stop_checkpointer(&self) {

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::Wal;
 use super::turn::Turn;
+use super::{Snapshot, Wal};
 use crate::batch::TransactionFrameBatch;
 use crate::commit::{Admit, CommitOutcome, ConsolidationPhase, Durability, Epoch, Intent, Receipt, Ticket};
 use crate::error::{Error, Result};
@@ -19,7 +19,18 @@ impl Wal {
     /// # Errors
     /// Those of [`submit`](Self::submit), and [`Error::OutcomeUnknown`].
     pub fn commit(&self, batch: TransactionFrameBatch) -> Result<Receipt> {
-        self.submit_as(Intent::RECEIPT, batch)?.wait()
+        self.submit_as(Intent::RECEIPT, batch, &mut |_| {})?.wait()
+    }
+
+    /// As [`commit`](Self::commit), returning a snapshot at exactly this commit: for an engine whose
+    /// cursors read on after it. One taken afterwards may already hold later commits.
+    ///
+    /// # Errors
+    /// As [`commit`](Self::commit).
+    pub fn commit_to_snapshot(&self, batch: TransactionFrameBatch) -> Result<Snapshot> {
+        let mut snapshot = None;
+        self.submit_as(Intent::RECEIPT, batch, &mut |lsn| snapshot = Some(self.pin(|_| lsn)))?.wait()?;
+        snapshot.ok_or(Error::Closed)
     }
 
     /// Commits `batch` with `durability`, or with the [default](Self::set_default_durability) for
@@ -33,7 +44,7 @@ impl Wal {
         batch: TransactionFrameBatch,
         durability: impl Into<Option<Durability>>,
     ) -> Result<CommitOutcome> {
-        self.submit_as(Intent::commit_with(durability.into()), batch)?.outcome()
+        self.submit_as(Intent::commit_with(durability.into()), batch, &mut |_| {})?.outcome()
     }
 
     /// Checks `batch` for conflicts and gives it its LSN. It blocks only while the queue is full, the
@@ -44,7 +55,7 @@ impl Wal {
     /// [`Error::LogFull`], [`Error::Timeout`], [`Error::WrongPageLength`],
     /// [`Error::TransactionTooLarge`], [`Error::NotAllowed`], [`Error::Poisoned`], [`Error::Closed`].
     pub fn submit(&self, batch: TransactionFrameBatch) -> Result<Ticket> {
-        self.submit_as(Intent::TICKET, batch)
+        self.submit_as(Intent::TICKET, batch, &mut |_| {})
     }
 
     /// As [`submit`](Self::submit), without blocking. The caller keeps the batch, to try again.
@@ -74,12 +85,23 @@ impl Wal {
         submitted
     }
 
-    fn submit_as(&self, intent: Intent, batch: TransactionFrameBatch) -> Result<Ticket> {
+    /// `admitted` runs before the commit is queued, and so before anything can flush it.
+    fn submit_as(
+        &self,
+        intent: Intent,
+        batch: TransactionFrameBatch,
+        admitted: &mut dyn FnMut(Lsn),
+    ) -> Result<Ticket> {
         let shared = self.shared();
-        let mut submitted = shared.coordinator.submit(intent, &mut self.admit(&batch, None));
+        let mut submit = |turn: Option<&Turn>| {
+            let mut admit = self.admit(&batch, turn);
+            shared
+                .coordinator
+                .submit(intent, &mut |lsn, page_count| Ok(admit(lsn, page_count)?.inspect(|_| admitted(lsn))))
+        };
+        let mut submitted = submit(None);
         if matches!(submitted, Err(Error::QueueFull)) {
-            let turn = shared.turns.take(shared.options.turn_timeout)?;
-            submitted = shared.coordinator.submit(intent, &mut self.admit(&batch, Some(&turn)));
+            submitted = submit(Some(&shared.turns.take(shared.options.turn_timeout)?));
         }
         turn_of(&batch).into_iter().for_each(Turn::pass_on);
         submitted

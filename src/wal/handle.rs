@@ -152,6 +152,7 @@ impl Shared {
         impl Drop for Release<'_> {
             fn drop(&mut self) {
                 self.0.coordinator.shut_down();
+                self.0.turns.close();
                 self.0.stop_checkpointer();
                 let mut released = self.0.checkpointing.lock();
                 self.0.store.writer.lock().iter_mut().for_each(|log| log.close());

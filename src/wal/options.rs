@@ -107,8 +107,8 @@ impl Options {
         Options { checkpoint_bytes: bytes.into(), ..self }
     }
 
-    /// How long a checkpoint waits for older readers. One that stays longer is named in the result
-    /// and the metrics, and the log grows until it leaves. Default: 250 ms.
+    /// How long checkpoints wait for an older reader, or keep its pages in memory. One that stays
+    /// longer is named in the result and the metrics, and the log grows until it leaves. Default: 250 ms.
     #[must_use]
     pub fn reader_patience(self, reader_patience: Duration) -> Options {
         Options { reader_patience, ..self }

@@ -1,6 +1,7 @@
 //! Everything that is under a [`Wal`](crate::Wal)'s one short lock.
 
 use std::collections::VecDeque;
+use std::time::Instant;
 
 use super::carry::Carried;
 use super::conflict::History;
@@ -26,6 +27,10 @@ pub(super) struct State {
 
     /// The background checkpoint has work.
     pub(super) checkpoint_wanted: bool,
+    /// Submitters are waiting for it. They may hold snapshots, so it must not wait for readers.
+    pub(super) submitters_wait: bool,
+    /// Since when checkpoints have had readers older than this LSN in their way.
+    pub(super) patient_since: Option<(Lsn, Instant)>,
     /// A checkpoint gave up on readers older than this. Until a reset, nobody waits for one.
     pub(super) stalled_at: Option<Lsn>,
     /// What the last checkpoint wanted to reach and could not, for the metrics.
@@ -46,6 +51,8 @@ impl State {
             carried: Carried::default(),
             max_tail_lag_bytes,
             checkpoint_wanted: false,
+            submitters_wait: false,
+            patient_since: None,
             stalled_at: None,
             missed_goal: None,
             watched: Vec::new(),
@@ -56,15 +63,19 @@ impl State {
 
     /// The oldest position from which a tail can still go on.
     pub(super) fn tail_floor(&self) -> Lsn {
-        Lsn::new(self.index.base().get() - self.carried.commits.len() as u64)
+        Lsn::new(self.index.base().get() - self.carried.commits().len() as u64)
+    }
+
+    /// The log bytes that a tail has yet to read, taking all carried commits for its own if any are.
+    pub(super) fn tail_lag(&self, after: Lsn) -> u64 {
+        let carried = if after < self.index.base() { self.carried.commit_bytes() } else { 0 };
+        carried + self.index.bytes_between(after, self.durable)
     }
 
     /// The oldest tail that is within its bound, and so has a claim on the log.
     pub(super) fn oldest_tail(&self) -> Option<Lsn> {
-        let has_claim = |after: &Lsn| {
-            *after >= self.tail_floor()
-                && self.index.bytes_between(*after, self.durable) <= self.max_tail_lag_bytes
-        };
+        let has_claim =
+            |after: &Lsn| *after >= self.tail_floor() && self.tail_lag(*after) <= self.max_tail_lag_bytes;
         self.readers.tails.values().copied().filter(has_claim).min()
     }
 
@@ -79,7 +90,8 @@ impl State {
         let mut index = Index::new(header, self.index.at(self.durable).page_count, Vec::new(), Vec::new());
         self.pending.iter().for_each(|commit| index.push(commit));
         self.copied = self.durable;
-        (self.checkpoint_wanted, self.stalled_at, self.missed_goal) = (false, None, None);
+        (self.checkpoint_wanted, self.submitters_wait) = (false, false);
+        (self.stalled_at, self.missed_goal) = (None, None);
         self.history.remember(std::mem::replace(&mut self.index, index))
     }
 }

@@ -147,7 +147,7 @@ impl Store {
             let state = self.state.lock();
             if lsn <= state.index.base() {
                 let slot = lsn.since(state.tail_floor()).checked_sub(1);
-                return Ok(slot.and_then(|slot| state.carried.commits.get(slot as usize).cloned()));
+                return Ok(slot.and_then(|slot| state.carried.commits().get(slot as usize).cloned()));
             }
             let (start, mark) = (state.index.at(Lsn::new(lsn.get() - 1)).end, state.index.at(lsn));
             let (header, moves) = (state.index.header, self.moves.load(Relaxed));

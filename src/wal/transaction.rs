@@ -9,6 +9,7 @@ use super::turn::Turn;
 use super::{Snapshot, Wal};
 use crate::batch::{Permit, SizeAfter, Staging, TransactionConflictSnapshot, TransactionFrameBatch};
 use crate::error::{Error, Result};
+use crate::format::PageSize;
 use crate::lsn::Lsn;
 use crate::metrics::{Phase, Stopwatch};
 
@@ -248,6 +249,37 @@ impl Transaction {
     pub fn rollback(self) -> Result<()> {
         drop((self.turn, self.base));
         self.observed.settle()
+    }
+
+    /// As [`rollback`](Self::rollback), returning a snapshot of what the transaction began from: for
+    /// an engine whose cursors read on after it.
+    ///
+    /// # Errors
+    /// As [`rollback`](Self::rollback).
+    pub fn rollback_to_snapshot(self) -> Result<Snapshot> {
+        drop(self.turn);
+        self.observed.lsn.set(Some(self.base.lsn()));
+        self.observed.settle().map(|()| self.base)
+    }
+
+    /// Chooses the page size of a database that is still empty, for an engine that learns it late.
+    /// A change takes effect at once, for good, and throws staged pages away.
+    ///
+    /// # Errors
+    /// [`Error::InvalidOption`], [`Error::NotAllowed`] once anything is submitted,
+    /// [`Error::Poisoned`], [`Error::Closed`], or [`Error::Io`], which poisons.
+    pub fn set_page_size(&mut self, bytes: usize) -> Result<()> {
+        let page_size = PageSize::new(bytes)?;
+        if page_size != self.base.page_size {
+            if !self.base.wal.shared().redefine_if_empty(page_size, None)? {
+                return Err(Error::NotAllowed {
+                    reason: "the page size can change only while the database is empty",
+                });
+            }
+            (self.base.page_size, self.staging) = (page_size, Staging::new(page_size));
+            (self.page_count, self.resized, self.size_is_fixed) = (0, false, false);
+        }
+        Ok(())
     }
 
     /// A commit frame states only the final size, and needs a page to ride on.

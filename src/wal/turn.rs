@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
@@ -15,6 +15,8 @@ use crate::commit::block_on;
 use crate::error::{Error, Result};
 
 const NOBODY: u64 = 0;
+/// The log is closed. All may pass, to hear that from their next call.
+const EVERYBODY: u64 = u64::MAX;
 
 #[derive(Debug, Default)]
 pub(super) struct Turns {
@@ -35,7 +37,7 @@ impl Turns {
     /// Whether a submitter that has `turn`, or none, would cut in on an exclusive transaction.
     pub(super) fn is_anothers(&self, turn: Option<&Turn>) -> bool {
         let holder = self.holder.load(Acquire);
-        holder != NOBODY && turn.is_none_or(|turn| turn.id != holder)
+        ![NOBODY, EVERYBODY].contains(&holder) && turn.is_none_or(|turn| turn.id != holder)
     }
 
     pub(super) async fn take_async(self: &Arc<Self>) -> Turn {
@@ -48,8 +50,8 @@ impl Turns {
             }
             let mut waker = context.waker().clone();
             let mut queue = self.queue.lock();
-            if [NOBODY, turn.id].contains(&self.holder.load(Acquire)) {
-                self.holder.store(turn.id, Release);
+            let holder = self.holder.compare_exchange(NOBODY, turn.id, AcqRel, Acquire);
+            if holder.err().is_none_or(|holder| [EVERYBODY, turn.id].contains(&holder)) {
                 return Poll::Ready(());
             }
             if !std::mem::replace(&mut queued, true) {
@@ -61,6 +63,14 @@ impl Turns {
         })
         .await;
         turn
+    }
+
+    pub(super) fn close(&self) {
+        let mut queue = self.queue.lock();
+        self.holder.store(EVERYBODY, Release);
+        let waiting = std::mem::take(&mut *queue);
+        drop(queue);
+        waiting.into_iter().for_each(|(_, waker)| waker.wake());
     }
 
     pub(super) fn take(self: &Arc<Self>, timeout: Duration) -> Result<Turn> {
