@@ -15,6 +15,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 /// |---|---|---|
 /// | [`Conflict`](Error::Conflict), [`SnapshotTooOld`](Error::SnapshotTooOld) | did not happen | run the transaction again |
 /// | [`QueueFull`](Error::QueueFull), [`LogFull`](Error::LogFull), [`Timeout`](Error::Timeout) | did not happen | try later |
+/// | [`NotDurableYet`](Error::NotDurableYet) | goes on | wait again |
 /// | [`OutcomeUnknown`](Error::OutcomeUnknown) | is whole or absent | reopen, and look |
 /// | [`Poisoned`](Error::Poisoned), [`Closed`](Error::Closed) | did not happen | reopen |
 /// | any other | did not happen | correct the input; the log is still usable |
@@ -214,7 +215,15 @@ pub enum Error {
         held_by: Option<Lsn>,
     },
 
-    /// A wait ran out of time. A submitted commit goes on regardless.
+    /// A wait for durability ran out of time. The commit goes on: wait again, and do not repeat it.
+    #[error("timed out waiting for commit {lsn} to become durable; it is still under way")]
+    #[non_exhaustive]
+    NotDurableYet {
+        /// The commit waited for.
+        lsn: Lsn,
+    },
+
+    /// A wait for the writer's turn, or for a tail's next commit, ran out of time.
     #[error("timed out waiting for {waiting_for}")]
     #[non_exhaustive]
     Timeout {

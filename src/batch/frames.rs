@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::lane::{Buffers, Lane};
 use crate::error::{Error, Result};
-use crate::format::{ByteOrder, Checksum, PageSize};
+use crate::format::{ByteOrder, Checksum, PageSize, sqlite_page_size};
 
 /// Images sit in chunks, so that a huge transaction is never copied or doubled as it grows.
 const CHUNK_BYTES: usize = 1 << 20;
@@ -61,7 +61,16 @@ impl Frames {
     }
 
     pub(crate) fn check_page_size(&self, log: PageSize) -> Result<()> {
-        log.check(self.numbers().first().copied().unwrap_or(0), self.page_size.bytes())
+        log.check(self.numbers().first().copied().unwrap_or(0), self.page_size.bytes())?;
+        // Opening believes that header, and would take the log for another database's.
+        let first = self.numbers().iter().position(|page| *page == 1);
+        let stated = first.and_then(|slot| sqlite_page_size(self.image(slot).first_chunk()?));
+        if stated.is_some_and(|stated| stated != log) {
+            return Err(Error::NotAllowed {
+                reason: "page 1 is a SQLite header for another page size than the log's",
+            });
+        }
+        Ok(())
     }
 
     pub(super) fn lane_id(&self) -> u64 {

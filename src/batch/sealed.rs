@@ -117,8 +117,9 @@ pub struct TransactionFrameBatch {
 }
 
 impl TransactionFrameBatch {
-    /// Seals `frames` as a transaction that leaves the database `page_count` pages long. It never
-    /// conflicts: the last writer wins. Of two images of one page, the later counts.
+    /// Seals `frames` as a transaction that leaves the database at least `page_count` pages long, so
+    /// that threads need not know their order. It never conflicts: the last writer wins. Of two
+    /// images of one page, the later counts.
     ///
     /// # Errors
     /// [`InvalidOption`](crate::Error::InvalidOption) for an impossible page size,
@@ -136,9 +137,19 @@ impl TransactionFrameBatch {
         }
         Ok(TransactionFrameBatch::new(
             staging.seal_at(page_count)?.frames,
-            SizeAfter::Exactly(page_count),
+            SizeAfter::AtLeast(page_count),
             watch,
         ))
+    }
+
+    /// Makes the `page_count` given to [`seal`](Self::seal) exact: the commit cuts off every page
+    /// above it, whoever wrote that. A transaction's batch is left as it is.
+    #[must_use]
+    pub fn truncating(mut self) -> TransactionFrameBatch {
+        if self.snapshot.is_none() {
+            self.size = SizeAfter::Exactly(self.size.resolve(0));
+        }
+        self
     }
 
     pub(crate) fn new(frames: Arc<Frames>, size: SizeAfter, staged: Stopwatch) -> TransactionFrameBatch {

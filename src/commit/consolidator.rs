@@ -154,7 +154,7 @@ impl GroupCommitConsolidator {
     /// As [`wait_for_lsn`](Self::wait_for_lsn), for at most `timeout`.
     ///
     /// # Errors
-    /// Also [`Error::Timeout`].
+    /// Also [`Error::NotDurableYet`].
     pub fn wait_for_lsn_timeout(&self, lsn: Lsn, timeout: Duration) -> Result<()> {
         self.coordinator.wait_timeout(lsn, timeout)
     }

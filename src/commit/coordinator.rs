@@ -3,7 +3,6 @@
 use std::fmt::Debug;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::task::Waker;
 use std::time::Instant;
 
 use crossbeam_utils::CachePadded;
@@ -11,6 +10,7 @@ use crossbeam_utils::CachePadded;
 use super::epochs::{ConsolidationPhase, Epoch, Epochs};
 use super::gather::Gatherer;
 use super::sync::{AtomicBool, AtomicU64, Condvar, Mutex, thread};
+use super::wake_all;
 use super::wakers::Wakers;
 use super::{Durability, GroupCommitConfig};
 use crate::batch::Commit;
@@ -23,6 +23,9 @@ use crate::metrics::ConsolidationMetrics;
 pub(crate) trait Sink: Debug + Send + Sync {
     /// Makes `group` durable and then calls `acknowledge`, at the instant when readers can see it.
     fn flush(&self, group: &[Commit], acknowledge: &dyn Fn()) -> Result<()>;
+
+    /// The log is closed or poisoned: wake whoever waits for it outside this module.
+    fn stopped(&self) {}
 }
 
 #[derive(Debug)]
@@ -210,6 +213,7 @@ impl Coordinator {
         self.gather_wake.notify_one();
         self.background_wake.notify_one();
         groups.iter().for_each(|group| group.gate.open());
-        wakers.into_iter().for_each(Waker::wake);
+        wake_all(wakers);
+        self.sink.stopped();
     }
 }

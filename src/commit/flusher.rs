@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
-use std::task::Waker;
 use std::time::{Duration, Instant};
 
 use super::GatherPolicy;
 use super::coordinator::{Coordinator, State};
 use super::sync::{MutexGuard, now, thread};
+use super::wake_all;
 use crate::lsn::Lsn;
 use crate::metrics::{Phase, Stopwatch};
 
@@ -28,7 +28,6 @@ impl Coordinator {
 
         let started = now();
         self.metrics.record_each_since(&queued, Phase::Queue);
-        // Waking is covered too: a waker is foreign code, and may panic.
         drop(self.poison_on_failure(|| {
             self.sink.flush(&commits, &|| self.durable.store(last.get(), Release))?;
             self.complete(started);
@@ -62,7 +61,7 @@ impl Coordinator {
         if group.sleepers > 0 {
             group.gate.open();
         }
-        wakers.into_iter().for_each(Waker::wake);
+        wake_all(wakers);
     }
 
     fn gather<'a>(&'a self, mut state: MutexGuard<'a, State>) -> MutexGuard<'a, State> {

@@ -39,3 +39,4 @@ pub use epochs::{ConsolidationPhase, Epoch};
 pub(crate) use submit::{Admit, Intent};
 pub(crate) use sync::block_on;
 pub use ticket::{CommitOutcome, Receipt, SubmitOutcome, Ticket};
+pub(crate) use wakers::wake_all;

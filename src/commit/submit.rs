@@ -2,11 +2,12 @@
 
 use std::future::poll_fn;
 use std::sync::Arc;
-use std::task::{Poll, Waker};
+use std::task::Poll;
 
 use super::coordinator::{Coordinator, State};
 use super::epochs::Place;
 use super::sync::{block_on, now};
+use super::wake_all;
 use super::wakers::Key;
 use super::{CommitOutcome, Durability, GatherPolicy, Ticket};
 use crate::batch::Commit;
@@ -92,7 +93,7 @@ impl Coordinator {
     pub(crate) fn wake_submitters(&self) {
         let mut wakers = Vec::new();
         self.state.lock().awaiting_room.take_all(&mut wakers);
-        wakers.into_iter().for_each(Waker::wake);
+        wake_all(wakers);
     }
 
     pub(crate) fn submitted_lsn(&self) -> Lsn {

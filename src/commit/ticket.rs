@@ -30,6 +30,7 @@ pub enum SubmitOutcome {
 pub struct Receipt {
     lsn: Lsn,
     epoch: Epoch,
+    first_frame: FramePosition,
     outcome: SubmitOutcome,
 }
 
@@ -42,6 +43,11 @@ impl Receipt {
     /// Its epoch. Commits of one epoch shared a write and a sync.
     pub fn epoch(&self) -> Epoch {
         self.epoch
+    }
+
+    /// As [`Ticket::first_frame`].
+    pub fn first_frame(&self) -> FramePosition {
+        self.first_frame
     }
 
     /// Whether this committer did the I/O.
@@ -110,14 +116,15 @@ impl Ticket {
     /// As [`wait`](Self::wait), for at most `timeout`. The calling thread does no I/O.
     ///
     /// # Errors
-    /// Also [`Timeout`](crate::Error::Timeout); the commit goes on, and the ticket stays good.
+    /// Also [`NotDurableYet`](crate::Error::NotDurableYet); the commit goes on, and the ticket stays good.
     pub fn wait_timeout(&self, timeout: Duration) -> Result<Receipt> {
         self.coordinator.wait_timeout(self.place.lsn, timeout).map(|()| self.receipt(SubmitOutcome::Waiter))
     }
 
     fn receipt(&self, outcome: SubmitOutcome) -> Receipt {
         self.coordinator.metrics.record_since(self.watch, Phase::Commit);
-        Receipt { lsn: self.place.lsn, epoch: self.place.epoch, outcome }
+        let Place { lsn, epoch, first_frame } = self.place;
+        Receipt { lsn, epoch, first_frame, outcome }
     }
 }
 

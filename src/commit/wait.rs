@@ -112,7 +112,7 @@ impl Coordinator {
         }
         block_on(self.wait_async(lsn), now().checked_add(timeout)).unwrap_or_else(|| {
             self.metrics.record_wake(WakeReason::TimedOut);
-            Err(Error::Timeout { waiting_for: "the commit to become durable" })
+            Err(Error::NotDurableYet { lsn })
         })
     }
 

@@ -1,9 +1,17 @@
 //! Futures that wait for the durable LSN to reach some value.
 
 use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::task::Waker;
 
 use crate::lsn::Lsn;
+
+/// A waker is foreign code. One that panics has had its message printed, and strands nobody else.
+pub(crate) fn wake_all(wakers: impl IntoIterator<Item = Waker>) {
+    for waker in wakers {
+        drop(catch_unwind(AssertUnwindSafe(|| waker.wake())));
+    }
+}
 
 /// A future's place in a [`Wakers`], which it gives back when it is dropped.
 pub(super) type Key = (Lsn, u64);

@@ -113,7 +113,7 @@ impl Scan {
             }
             return;
         }
-        self.damaged = true;
+        let is_first_damage = !std::mem::replace(&mut self.damaged, true);
         if !is_commit {
             return;
         }
@@ -124,7 +124,10 @@ impl Scan {
         // Where a sector ends between the commit mark and the salts, a torn write can pair an older
         // generation's mark with our salts, and one torn transaction would pass for two.
         let mark_may_be_stale = (offset + 8).is_multiple_of(512);
-        self.damaged_transaction_ended |= frame.chained || (frame.salted && !mark_may_be_stale);
+        // Without our salts, only the true chain vouches for a frame: an older generation's follows
+        // just as well from an older checksum that a torn header has kept.
+        let is_summed = frame.chained && (frame.salted || is_first_damage);
+        self.damaged_transaction_ended |= is_summed || (frame.salted && !mark_may_be_stale);
     }
 
     pub(crate) fn committed_frames(&self) -> u32 {

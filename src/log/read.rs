@@ -28,13 +28,13 @@ fn split<'a>(log: &Header, frames: &Range<u64>, bytes: &'a [u8]) -> (Option<Fram
 }
 
 /// Shows each of the committed `frames` to `visit`, as its header and its page.
-pub(crate) fn read_verified(
+pub(crate) fn read_verified<E: From<Error>>(
     file: &File,
     log: &Header,
     frames: Range<u64>,
     buf: &mut Vec<u8>,
-    mut visit: impl FnMut(&FrameHeader, &[u8]) -> Result<()>,
-) -> Result<()> {
+    mut visit: impl FnMut(&FrameHeader, &[u8]) -> Result<(), E>,
+) -> Result<(), E> {
     let frame_len = log.page_size.frame_len();
     let step = VERIFIED_READ_BYTES / frame_len;
     for start in frames.clone().step_by(step) {
@@ -48,7 +48,7 @@ pub(crate) fn read_verified(
         {
             if !check.is_valid() {
                 let offset = log.page_size.frame_offset(number);
-                return Err(Error::CorruptFrame { path: file.path().to_owned(), offset });
+                return Err(Error::CorruptFrame { path: file.path().to_owned(), offset }.into());
             }
             visit(&check.header, &frame[FRAME_HEADER_LEN..])?;
         }

@@ -11,13 +11,14 @@ use crate::storage::{File, Storage, sibling, sync_parent};
 
 const COPY_BYTES: usize = 256 << 10;
 
-/// Leaves `file` as `header` and the surveyed commits, all durable, with nothing behind them.
+/// Leaves `file` as `header` and the surveyed commits, all durable, and if `cut` nothing behind them.
 /// Returns where stranded bytes were saved.
 pub(super) fn settle(
     storage: &dyn Storage,
     file: &File,
     survey: &Survey,
     header: &Header,
+    cut: bool,
 ) -> Result<Option<PathBuf>> {
     let saved = survey.stranded_bytes().map(|range| save(storage, file, range)).transpose()?;
 
@@ -30,8 +31,10 @@ pub(super) fn settle(
 
     // What we dropped must be gone before anything is appended. Otherwise writing a torn transaction
     // again, byte for byte, would mend the chain and revive the commits behind it.
-    file.set_size(header.page_size.frame_offset(survey.scan.committed_frames().into()))?;
-    file.sync()?;
+    if cut {
+        file.set_size(header.page_size.frame_offset(survey.scan.committed_frames().into()))?;
+        file.sync()?;
+    }
     // The log, or the database beside it, may be new, or left so by a process that was killed.
     sync_parent(storage, file.path())?;
     Ok(saved)

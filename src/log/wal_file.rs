@@ -102,7 +102,7 @@ impl WalFile {
         survey.judge(options.recovery, &path)?;
         let page_size = options.settle_page_size(survey.page_size(), &path)?;
         let header = survey.header.map_or_else(|| WalFile::first_header(&options, page_size, &path), Ok)?;
-        Ok(WalFile { neighbour, ..WalFile::recover(&options, file, &survey, header)? })
+        Ok(WalFile { neighbour, ..WalFile::recover(&options, file, &survey, header, true)? })
     }
 
     /// The header of a log with no history.
@@ -114,15 +114,17 @@ impl WalFile {
         ))
     }
 
-    /// Takes over a surveyed file under `header`, which is its own unless it has no commits.
+    /// Takes over a surveyed file under `header`, which is its own unless it has no commits. Without
+    /// `cut`, what follows the commits stays, and the caller must restart the log before it appends.
     pub(crate) fn recover(
         options: &WalFileOptions,
         file: File,
         survey: &Survey,
         header: Header,
+        cut: bool,
     ) -> Result<WalFile> {
         let mut report = survey.report();
-        report.saved_to = recover::settle(&*options.storage, &file, survey, &header)?;
+        report.saved_to = recover::settle(&*options.storage, &file, survey, &header, cut)?;
         let frames = survey.scan.committed_frames().into();
         Ok(WalFile {
             file: Arc::new(file),
@@ -134,7 +136,7 @@ impl WalFile {
             size_limits: [u64::MAX; 2],
             last_lsn: header.base().plus(report.commits()),
             checksum: survey.scan.checksum.unwrap_or_else(|| header.checksum()),
-            allocated: header.page_size.frame_offset(frames),
+            allocated: if cut { header.page_size.frame_offset(frames) } else { survey.len },
             buffer: Vec::new(),
             report,
             neighbour: None,
@@ -161,7 +163,10 @@ impl WalFile {
     ///
     /// # Errors
     /// [`Error::Io`], [`Error::CorruptFrame`], [`Error::Poisoned`], or the first error of `visit`.
-    pub fn replay(&self, mut visit: impl FnMut(RecoveredFrame<'_>) -> Result<()>) -> Result<()> {
+    pub fn replay<E: From<Error>>(
+        &self,
+        mut visit: impl FnMut(RecoveredFrame<'_>) -> Result<(), E>,
+    ) -> Result<(), E> {
         self.check()?;
         let (mut position, mut lsn) = (self.first, self.header.base().plus(1));
         read_verified(&self.file, &self.header, 0..self.frames, &mut Vec::new(), |header, image| {
@@ -183,32 +188,31 @@ impl WalFile {
     /// # Errors
     /// [`Error::Io`], which poisons the log, or [`Error::Poisoned`].
     pub fn reset(&mut self) -> Result<()> {
-        self.restart(Header::new(self.header.page_size, self.last_lsn, self.header.database_id()))
-    }
-
-    /// Starts the generation `header`.
-    pub(crate) fn restart(&mut self, header: Header) -> Result<()> {
         self.guarded(|log| {
-            log.file.write_all(&header.encode(), 0)?;
-            // Were new frames to land under the old header, recovery would replay the part of the
-            // old log in front of them over a database that is newer.
-            log.file.sync()?;
-            log.first = log.end();
-            (log.header, log.checksum, log.frames) = (header, header.checksum(), 0);
-            Ok(())
+            log.restart(Header::new(log.header.page_size, log.last_lsn, log.header.database_id()))
         })
     }
 
-    /// Gives back the space beyond `len` bytes of an empty log. No sync: only older frames go.
+    /// Starts the generation `header`. Call it [`guarded`](Self::guarded).
+    pub(crate) fn restart(&mut self, header: Header) -> Result<()> {
+        self.file.write_all(&header.encode(), 0)?;
+        // Were new frames to land under the old header, recovery would replay the part of the old
+        // log in front of them over a database that is newer.
+        self.file.sync()?;
+        self.first = self.end();
+        (self.header, self.checksum, self.frames) = (header, header.checksum(), 0);
+        Ok(())
+    }
+
+    /// Gives back the space beyond `len` bytes of an empty log. No sync: only older frames go. Call
+    /// it [`guarded`](Self::guarded).
     pub(crate) fn trim(&mut self, len: u64) -> Result<()> {
         let len = len.max(HEADER_LEN as u64);
-        self.guarded(|log| {
-            if log.allocated > len {
-                log.file.set_size(len)?;
-                log.allocated = len;
-            }
-            Ok(())
-        })
+        if self.allocated > len {
+            self.file.set_size(len)?;
+            self.allocated = len;
+        }
+        Ok(())
     }
 
     /// Ends all writing, and lets the file go.

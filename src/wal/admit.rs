@@ -35,7 +35,7 @@ impl Shared {
         }
         // Under the state's lock, which an exclusive transaction takes after the turn: either it
         // sees this commit, or we see it.
-        if self.turns.is_anothers(turn) {
+        if self.store.turns.is_anothers(turn) {
             return Err(Error::QueueFull);
         }
         self.enter(&mut state, batch.after(page_count), lsn)

@@ -14,7 +14,7 @@ use crate::error::Result;
 use crate::lsn::Lsn;
 
 /// The most that is carried for snapshots, and again for tails.
-const CARRY_BYTES: u64 = 32 << 20;
+pub(super) const CARRY_BYTES: u64 = 32 << 20;
 
 /// A page's image as it was just before the commit with this LSN.
 type OldImage = (Lsn, Vec<u8>);

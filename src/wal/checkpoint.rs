@@ -21,6 +21,9 @@ use crate::metrics::{Phase, Stopwatch};
 /// With no more than this left to copy, another round beside the commits gains nothing.
 const SMALL_REST_BYTES: u64 = 1 << 20;
 
+/// By the last of these the log is at its ceiling, if it has one, and readers can catch up.
+const RESET_ATTEMPTS: usize = 4;
+
 /// How far a checkpoint goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -65,6 +68,13 @@ impl CheckpointResult {
     }
 }
 
+/// A reader in a checkpoint's way, and the LSN that it must reach.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Held {
+    by: Lsn,
+    goal: Lsn,
+}
+
 /// The last step of a checkpoint.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Reset {
@@ -95,35 +105,52 @@ impl Shared {
     }
 
     fn run_checkpoint(&self, mode: CheckpointMode, goal: Lsn) -> Result<CheckpointResult> {
-        let resets = mode != CheckpointMode::Passive;
-        let (mut held_by, mut goal) = match resets {
-            true => self.wait_for_readers(goal),
-            false => (self.store.state.lock().readers.oldest_pin().filter(|pin| *pin < goal), goal),
-        };
-        if held_by.is_some() {
-            // They need not sit out a copy that will not make room.
-            self.coordinator.wake_submitters();
-        }
-
-        let mut pages_copied = self.copy_beside_commits(resets && held_by.is_none())?;
-        if resets && held_by.is_none() {
+        let mut pages_copied = 0;
+        let held = if mode == CheckpointMode::Passive {
+            let holder = self.store.state.lock().readers.oldest_pin().filter(|pin| *pin < goal);
+            pages_copied = self.copy_beside_commits(false)?;
+            holder.map(|by| Held { by, goal })
+        } else {
             let keep_bytes = if mode == CheckpointMode::Truncate { 0 } else { self.options.ceiling() };
-            match self.reset(Reset { keep_bytes, forced: false, new_database_id: None })? {
-                Ok(pages) => pages_copied += pages,
-                Err((holder, durable)) => (held_by, goal) = (Some(holder), durable),
-            }
-        }
-
-        let was_reset = resets && held_by.is_none();
+            self.copy_and_reset(
+                goal,
+                Reset { keep_bytes, forced: false, new_database_id: None },
+                &mut pages_copied,
+            )?
+        };
+        let was_reset = mode != CheckpointMode::Passive && held.is_none();
         let mut state = self.store.state.lock();
-        state.missed_goal = held_by.map(|_| goal);
-        self.store.metrics.set_held_by(state.missed_goal.and_then(|goal| state.holder(goal)));
+        state.missed_goal = held.map(|held| held.goal);
+        self.store.metrics.set_held_by(held.and_then(|held| state.holder(held.goal)));
         self.store.metrics.record_checkpoint(pages_copied, was_reset);
-        Ok(CheckpointResult { lsn: state.copied, pages_copied, was_reset, held_by })
+        Ok(CheckpointResult { lsn: state.copied, pages_copied, was_reset, held_by: held.map(|held| held.by) })
     }
 
-    /// Step 2. Returns the reader that has outstayed the patience, if any, and the LSN that it must reach.
-    fn wait_for_readers(&self, goal: Lsn) -> (Option<Lsn>, Lsn) {
+    fn copy_and_reset(&self, mut goal: Lsn, reset: Reset, pages: &mut u64) -> Result<Option<Held>> {
+        let mut held = None;
+        for attempt in 0..RESET_ATTEMPTS {
+            // Readers that need too much to be carried must be waited for, with the log's size held.
+            held = self.wait_for_readers(goal, attempt > 0);
+            if held.is_some() {
+                break;
+            }
+            *pages += self.copy_beside_commits(true)?;
+            held = self.reset(reset, pages)?;
+            let Some(held) = held else { return Ok(None) };
+            let mut state = self.store.state.lock();
+            (goal, state.stalled_at, state.patient_since) = (held.goal, None, None);
+        }
+        let mut state = self.store.state.lock();
+        (state.stalled_at, state.submitters_wait) = (held.map(|held| held.goal), false);
+        drop(state);
+        // Submitters need not sit out a copy that will not make room.
+        self.coordinator.wake_submitters();
+        *pages += self.copy_beside_commits(false)?;
+        Ok(held)
+    }
+
+    /// Step 2. Returns the reader that has outstayed the patience, if any.
+    fn wait_for_readers(&self, goal: Lsn, insist: bool) -> Option<Held> {
         let mut state = self.store.state.lock();
         // The clock runs on for a reader that an earlier checkpoint has waited for, or carried over.
         let still_there = state.patient_since.filter(|(earlier, _)| state.holder(*earlier).is_some());
@@ -132,15 +159,14 @@ impl Shared {
         let deadline = since.checked_add(self.options.reader_patience);
         while let Some(holder) = state.holder(goal) {
             if state.closing || deadline.is_some_and(|deadline| Instant::now() >= deadline) {
-                (state.stalled_at, state.submitters_wait) = (Some(goal), false);
-                return (Some(holder), goal);
+                return Some(Held { by: holder, goal });
             }
-            if state.submitters_wait {
+            if state.submitters_wait && !insist {
                 break;
             }
             self.watch_readers(&mut state, goal, deadline);
         }
-        (None, goal)
+        None
     }
 
     /// Copies up to the oldest pin; to `catch_up`, again while that leaves much less each time.
@@ -159,40 +185,39 @@ impl Shared {
         }
     }
 
-    /// Step 4. Returns the pages copied, or the reader that needs too much to be carried over and
-    /// the durable LSN that it must reach.
-    pub(super) fn reset(&self, reset: Reset) -> Result<Result<u64, (Lsn, Lsn)>> {
+    /// Step 4. Adds the pages that it copies to `pages`, or names a reader that needs too much to
+    /// be carried over.
+    pub(super) fn reset(&self, reset: Reset, pages: &mut u64) -> Result<Option<Held>> {
         let mut log = self.store.writer()?;
-        log.check()?;
         let pause = Stopwatch::start();
-        let durable = log.durable_lsn();
-        let commits = match self.carry(durable, reset.forced)? {
-            Ok(commits) => commits,
-            Err(holder) => {
-                let mut state = self.store.state.lock();
-                (state.stalled_at, state.submitters_wait) = (Some(durable), false);
-                return Ok(Err((holder, durable)));
-            }
-        };
-        let pages = self.copy_up_to(durable)?;
+        let mut forgotten = Vec::new();
+        // Guarded as a whole: a flusher is probably waiting for the lock, and after a failure it must
+        // not acknowledge anything in the moment before the log is poisoned.
+        let held = log.guarded(|log| {
+            let durable = log.durable_lsn();
+            let commits = match self.carry(durable, reset.forced)? {
+                Ok(commits) => commits,
+                Err(by) => return Ok(Some(Held { by, goal: durable })),
+            };
+            *pages += self.copy_up_to(durable)?;
 
-        let id = reset.new_database_id.unwrap_or(log.header.database_id());
-        let header = Header::new(log.header.page_size, durable, id);
-        let is_new = log.frames > 0 || id != log.header.database_id();
-        let mut state = self.store.state.lock();
-        // Readers move to the database before the first old frame can be overwritten or cut.
-        self.store.announce_move(&state);
-        let forgotten = state.begin_generation(if is_new { header } else { log.header });
-        state.carried.set_commits(commits);
-        self.store.publish_sizes(&state);
-        drop(state);
-        if is_new {
-            log.restart(header)?;
-        }
-        log.trim(reset.keep_bytes)?;
+            let id = reset.new_database_id.unwrap_or(log.header.database_id());
+            let is_new = log.frames > 0 || id != log.header.database_id();
+            let header = if is_new { Header::new(log.header.page_size, durable, id) } else { log.header };
+            let mut state = self.store.state.lock();
+            // Readers move to the database before the first old frame can be overwritten or cut.
+            self.store.announce_move(&state);
+            forgotten = state.begin_generation(header);
+            state.carried.set_commits(commits);
+            self.store.publish_sizes(&state);
+            drop(state);
+            if is_new {
+                log.restart(header)?;
+            }
+            log.trim(reset.keep_bytes).map(|()| None)
+        });
         drop(log);
         self.store.metrics.record_since(pause, Phase::CheckpointPause);
-        drop(forgotten);
-        Ok(Ok(pages))
+        held
     }
 }

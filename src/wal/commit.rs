@@ -13,6 +13,12 @@ fn turn_of(batch: &TransactionFrameBatch) -> Option<&Turn> {
     batch.permit.as_ref()?.downcast_ref()
 }
 
+/// A refused batch keeps the turn for as long as a clone of it lives: it records no reads, so it
+/// may be tried again only if nobody has committed in between.
+fn pass_turn_on(batch: &TransactionFrameBatch, submitted: Result<Ticket>) -> Result<Ticket> {
+    submitted.inspect(|_| turn_of(batch).into_iter().for_each(Turn::pass_on))
+}
+
 impl Wal {
     /// Commits `batch`, and returns once it is durable, whatever the default durability.
     ///
@@ -63,8 +69,10 @@ impl Wal {
     /// # Errors
     /// Also [`Error::QueueFull`] wherever `submit` would wait.
     pub fn try_submit(&self, batch: &TransactionFrameBatch) -> Result<Ticket> {
-        let submitted = self.shared().coordinator.try_submit(Intent::TICKET, &mut self.admit(batch, None));
-        submitted.inspect(|_| turn_of(batch).into_iter().for_each(Turn::pass_on))
+        pass_turn_on(
+            batch,
+            self.shared().coordinator.try_submit(Intent::TICKET, &mut self.admit(batch, None)),
+        )
     }
 
     /// As [`submit`](Self::submit), as a future that does no I/O and has no timeout. Dropped before
@@ -77,12 +85,11 @@ impl Wal {
         let mut submitted =
             shared.coordinator.submit_async(Intent::TICKET, &mut self.admit(&batch, None)).await;
         if matches!(submitted, Err(Error::QueueFull)) {
-            let turn = shared.turns.take_async().await;
+            let turn = shared.store.turns.take_async().await;
             submitted =
                 shared.coordinator.submit_async(Intent::TICKET, &mut self.admit(&batch, Some(&turn))).await;
         }
-        turn_of(&batch).into_iter().for_each(Turn::pass_on);
-        submitted
+        pass_turn_on(&batch, submitted)
     }
 
     /// `admitted` runs before the commit is queued, and so before anything can flush it.
@@ -101,9 +108,18 @@ impl Wal {
         };
         let mut submitted = submit(None);
         if matches!(submitted, Err(Error::QueueFull)) {
-            submitted = submit(Some(&shared.turns.take(shared.options.turn_timeout)?));
+            submitted =
+                shared.store.turns.take(shared.options.turn_timeout).and_then(|turn| submit(Some(&turn)));
         }
-        turn_of(&batch).into_iter().for_each(Turn::pass_on);
+        let read = batch.snapshot.as_ref().filter(|read| read.origin == shared.origin).map(|read| read.lsn);
+        let submitted = pass_turn_on(&batch, submitted);
+        if let (Err(error), Some(lsn)) = (&submitted, read)
+            && !error.is_conflict()
+        {
+            // It commits nothing after all, so its caller must not act on what a crash could take back.
+            drop(batch);
+            drop(self.wait_for_lsn(lsn));
+        }
         submitted
     }
 
@@ -127,7 +143,7 @@ impl Wal {
     /// As [`wait_for_lsn`](Self::wait_for_lsn), for at most `timeout`. The calling thread does no I/O.
     ///
     /// # Errors
-    /// Also [`Error::Timeout`].
+    /// Also [`Error::NotDurableYet`].
     pub fn wait_for_lsn_timeout(&self, lsn: Lsn, timeout: Duration) -> Result<()> {
         self.shared().coordinator.wait_timeout(lsn, timeout)
     }

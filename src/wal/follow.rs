@@ -7,8 +7,8 @@ use crate::error::{Error, Result};
 use crate::lsn::Lsn;
 
 impl Wal {
-    /// Submits a leader's commit under the same LSN; `None` for a repeat, which is ignored. Wait on
-    /// the ticket before telling the leader, or drop it and go on, so that commits share syncs.
+    /// Submits a leader's commit under the same LSN; `None` for a repeat, once its first copy is durable.
+    /// Wait on the ticket before telling the leader, or drop it and go on, so that commits share syncs.
     ///
     /// The database must be open as a [`follower`](crate::Options::follower), and be a
     /// [`backup`](Self::backup) of the leader, or else empty and given the leader's very first commit.
@@ -40,6 +40,6 @@ impl Wal {
             };
             Err(Error::Gap { after, reason })
         });
-        if is_repeat { Ok(None) } else { submitted.map(Some) }
+        if is_repeat { self.wait_for_lsn(batch.lsn).map(|()| None) } else { submitted.map(Some) }
     }
 }

@@ -9,7 +9,6 @@ use parking_lot::Mutex;
 
 use super::checkpoint::Reset;
 use super::store::{READ_ONLY, Store};
-use super::turn::Turns;
 use super::{CheckpointMode, CheckpointResult, Options};
 use crate::commit::Coordinator;
 use crate::error::{Error, Result};
@@ -43,7 +42,6 @@ pub(super) struct Shared {
     pub(super) report: RecoveryReport,
     pub(super) store: Arc<Store>,
     pub(super) coordinator: Arc<Coordinator>,
-    pub(super) turns: Arc<Turns>,
     /// Held over a checkpoint. The value says that the files have been let go.
     pub(super) checkpointing: Mutex<bool>,
     pub(super) checkpointer: Mutex<Option<JoinHandle<()>>>,
@@ -143,7 +141,7 @@ impl Shared {
         let header = Header::new(page_size, Lsn::ZERO, database_id.unwrap_or(log.header.database_id()));
         state.begin_generation(header);
         drop(state);
-        self.coordinator.poison_on_failure(|| log.restart(header)).map(|()| true)
+        self.coordinator.poison_on_failure(|| log.guarded(|log| log.restart(header))).map(|()| true)
     }
 
     fn close(&self, checkpoint: bool) -> Result<()> {
@@ -152,7 +150,6 @@ impl Shared {
         impl Drop for Release<'_> {
             fn drop(&mut self) {
                 self.0.coordinator.shut_down();
-                self.0.turns.close();
                 self.0.stop_checkpointer();
                 let mut released = self.0.checkpointing.lock();
                 self.0.store.writer.lock().iter_mut().for_each(|log| log.close());
@@ -167,8 +164,9 @@ impl Shared {
         let released = self.checkpointing.lock();
         self.coordinator.check_unpoisoned()?;
         if checkpoint && !*released && !self.options.read_only {
-            let pages = self.coordinator.poison_on_failure(|| self.reset(Reset::FINAL))?;
-            self.store.metrics.record_checkpoint(pages.unwrap_or(0), true);
+            let mut pages = 0;
+            self.coordinator.poison_on_failure(|| self.reset(Reset::FINAL, &mut pages))?;
+            self.store.metrics.record_checkpoint(pages, true);
         }
         Ok(())
     }

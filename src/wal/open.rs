@@ -71,13 +71,16 @@ impl Wal {
 
         // What we show must survive a power cut, whoever wrote it and however they ended.
         sync_found(&database, options.read_only)?;
+        // Salvaged damage stays until the identity has changed, so that no crash can skip that.
+        let salvaging = survey.header.is_some() && survey.report().needs_salvage();
         let (writer, log) = if options.read_only {
             log.iter().try_for_each(|log| sync_found(log, true))?;
             (None, log.map(Arc::new))
         } else {
             let create =
                 || File::create_like(&*storage, &log_path, &path).and_then(|log| log.lock().map(|()| log));
-            let mut writer = WalFile::recover(&options.file, log.map_or_else(create, Ok)?, &survey, header)?;
+            let mut writer =
+                WalFile::recover(&options.file, log.map_or_else(create, Ok)?, &survey, header, !salvaging)?;
             writer.size_limits = [options.ceiling(), options.max_log_bytes.unwrap_or(u64::MAX)];
             let log = Arc::clone(&writer.file);
             (Some(writer), Some(log))
@@ -93,8 +96,9 @@ impl Wal {
             database,
             log,
             writer: Mutex::new(writer),
-            state: CachePadded::new(Mutex::new(State::new(index, options.max_tail_lag_bytes))),
+            state: CachePadded::new(Mutex::new(State::new(index, &options))),
             changed: Condvar::new(),
+            turns: Arc::default(),
             moves: AtomicU64::new(0),
             database_is_empty: AtomicBool::new(page_count == 0),
             metrics: Arc::clone(&metrics),
@@ -108,18 +112,17 @@ impl Wal {
         let shared = Shared {
             origin: NEXT_ORIGIN.fetch_add(1, Relaxed),
             coordinator: Coordinator::new(options.group_commit.clone(), store.clone(), metrics, start),
-            turns: Arc::default(),
             checkpointing: Mutex::new(false),
             checkpointer: Mutex::new(None),
             store,
             report,
             options,
         };
-        if shared.report.needs_salvage() && !shared.options.read_only {
+        if (shared.report.needs_salvage() || shared.options.renew_identity) && !shared.options.read_only {
             // Acknowledged commits are gone and their LSNs will be used again. Under a new identity,
             // a follower that has the old ones gets a gap error instead of a mix.
             let new_database_id = Some(random_database_id(&path)?);
-            shared.reset(Reset { new_database_id, ..Reset::FINAL })?.ok();
+            shared.reset(Reset { new_database_id, ..Reset::FINAL }, &mut 0)?;
         }
         Ok(Wal(Arc::new(Owner(Arc::new(shared)))))
     }

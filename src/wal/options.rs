@@ -25,6 +25,7 @@ pub struct Options {
     pub(super) group_commit: GroupCommitConfig,
     pub(super) read_only: bool,
     pub(super) follower: bool,
+    pub(super) renew_identity: bool,
     pub(super) checkpoint_bytes: Option<u64>,
     pub(super) reader_patience: Duration,
     pub(super) max_log_bytes: Option<u64>,
@@ -40,6 +41,7 @@ impl Default for Options {
             group_commit: GroupCommitConfig::default(),
             read_only: false,
             follower: false,
+            renew_identity: false,
             checkpoint_bytes: Some(64 << 20),
             reader_patience: Duration::from_millis(250),
             max_log_bytes: None,
@@ -100,6 +102,14 @@ impl Options {
         Options { follower, ..self }
     }
 
+    /// Checkpoints at opening and takes a new identity. Use it once when a backup or a follower
+    /// becomes the leader: it will give out LSNs that other followers may have for other commits,
+    /// and they must get [`Error::Gap`] instead of a mix. Default: off.
+    #[must_use]
+    pub fn renew_identity(self, renew_identity: bool) -> Options {
+        Options { renew_identity, ..self }
+    }
+
     /// The log size that starts a background checkpoint, or `None` for manual ones only. At twice
     /// this size submitters wait for it, unless a reader holds it back. Default: 64 MiB.
     #[must_use]
@@ -121,8 +131,9 @@ impl Options {
         Options { max_log_bytes: bytes.into(), ..self }
     }
 
-    /// How far behind a live tail may be, in log bytes, and still hold back a reset. One that is
-    /// further behind gets [`Error::Gap`] after the reset. Default: 256 MiB.
+    /// How far behind a live tail may be, in log bytes after its next commit, and still hold back a
+    /// reset; and by how much it may make the log outgrow twice its threshold. Past either it gets
+    /// [`Error::Gap`] after the reset. Default: 256 MiB.
     #[must_use]
     pub fn max_tail_lag_bytes(self, max_tail_lag_bytes: u64) -> Options {
         Options { max_tail_lag_bytes, ..self }
@@ -152,6 +163,12 @@ impl Options {
         }
         if self.read_only && self.follower {
             return Err(Error::option("follower", "a follower writes, so it cannot be `read_only`"));
+        }
+        if self.renew_identity && (self.read_only || self.follower) {
+            return Err(Error::option(
+                "renew_identity",
+                "only a leader can, so not with `read_only` or `follower`",
+            ));
         }
         Ok(())
     }

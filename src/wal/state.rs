@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
-use super::carry::Carried;
+use super::Options;
+use super::carry::{CARRY_BYTES, Carried};
 use super::conflict::History;
 use super::index::Index;
 use super::readers::Readers;
@@ -24,6 +25,8 @@ pub(super) struct State {
     pub(super) readers: Readers,
     pub(super) carried: Carried,
     max_tail_lag_bytes: u64,
+    /// Twice the checkpoint threshold.
+    pub(super) ceiling: u64,
 
     /// The background checkpoint has work.
     pub(super) checkpoint_wanted: bool,
@@ -41,7 +44,7 @@ pub(super) struct State {
 }
 
 impl State {
-    pub(super) fn new(index: Index, max_tail_lag_bytes: u64) -> State {
+    pub(super) fn new(index: Index, options: &Options) -> State {
         State {
             pending: VecDeque::new(),
             durable: index.last(),
@@ -49,7 +52,8 @@ impl State {
             history: History::default(),
             readers: Readers::default(),
             carried: Carried::default(),
-            max_tail_lag_bytes,
+            max_tail_lag_bytes: options.max_tail_lag_bytes,
+            ceiling: options.ceiling(),
             checkpoint_wanted: false,
             submitters_wait: false,
             patient_since: None,
@@ -74,8 +78,16 @@ impl State {
 
     /// The oldest tail that is within its bound, and so has a claim on the log.
     pub(super) fn oldest_tail(&self) -> Option<Lsn> {
-        let has_claim =
-            |after: &Lsn| *after >= self.tail_floor() && self.tail_lag(*after) <= self.max_tail_lag_bytes;
+        let has_claim = |after: &Lsn| {
+            // The commit that it is reading does not count, or any huge one would shake off every tail.
+            let (lag, next) =
+                (self.tail_lag(*after), self.index.bytes_between(*after, after.plus(1).min(self.durable)));
+            // One that keeps its distance, too far to be carried, would let the log grow for ever.
+            let growth =
+                self.index.bytes_between(self.index.base(), self.durable).saturating_sub(self.ceiling);
+            let cost = if lag > CARRY_BYTES { lag.max(growth) } else { lag };
+            *after >= self.tail_floor() && cost - next <= self.max_tail_lag_bytes
+        };
         self.readers.tails.values().copied().filter(has_claim).min()
     }
 

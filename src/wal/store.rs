@@ -9,6 +9,7 @@ use parking_lot::{Condvar, MappedMutexGuard, Mutex, MutexGuard};
 
 use super::index::Location;
 use super::state::State;
+use super::turn::Turns;
 use crate::batch::Commit;
 use crate::commit::Sink;
 use crate::error::{Error, Result};
@@ -32,6 +33,7 @@ pub(super) struct Store {
     pub(super) changed: Condvar,
     /// Bumped, under `state`, before a location that a reader may have looked up goes bad.
     pub(super) moves: AtomicU64,
+    pub(super) turns: Arc<Turns>,
     pub(super) database_is_empty: AtomicBool,
     pub(super) metrics: Arc<ConsolidationMetrics>,
 }
@@ -55,6 +57,10 @@ impl Sink for Store {
         }
         self.metrics.record_since(watch, Phase::Publish);
         Ok(())
+    }
+
+    fn stopped(&self) {
+        self.turns.close();
     }
 }
 
@@ -96,6 +102,14 @@ impl Store {
             state.readers.tails.values().min().copied(),
             state.index.base(),
         );
+        // With the log still small, the next checkpoint needs no allowance.
+        if state
+            .stalled_at
+            .is_some_and(|goal| state.index.log_bytes() < state.ceiling && state.holder(goal).is_none())
+        {
+            state.stalled_at = None;
+            self.changed.notify_all();
+        }
         if let Some(goal) = state.missed_goal {
             self.metrics.set_held_by(state.holder(goal));
         }

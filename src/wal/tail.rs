@@ -82,7 +82,7 @@ impl Tail {
     ///
     /// # Errors
     /// [`Error::Timeout`], after which the tail is still good; [`Error::Gap`], [`Error::Io`],
-    /// [`Error::CorruptFrame`] or [`Error::Poisoned`].
+    /// [`Error::Poisoned`], or [`Error::CorruptFrame`], which poisons.
     pub fn next_timeout(&mut self, timeout: Duration) -> Result<Option<CommittedBatch>> {
         block_on(self.next_async(), Instant::now().checked_add(timeout))
             .unwrap_or(Err(Error::Timeout { waiting_for: "the next commit" }))
@@ -102,9 +102,14 @@ impl Tail {
             other => other?,
         }
         let store = &self.shared.store;
-        let commit = store
-            .read_commit(lsn)?
-            .ok_or_else(|| Error::Gap { after: self.after, reason: GONE.to_owned() })?;
+        let read = store.read_commit(lsn);
+        if let (Err(damage @ Error::CorruptFrame { .. }), Ok(())) =
+            (&read, self.shared.coordinator.check_open())
+        {
+            // Recovery would stop there, so no commit behind it may be acknowledged.
+            self.shared.coordinator.poison(damage.clone());
+        }
+        let commit = read?.ok_or_else(|| Error::Gap { after: self.after, reason: GONE.to_owned() })?;
         self.after = lsn;
         let mut state = store.state.lock();
         state.readers.tails.insert(self.id, lsn);

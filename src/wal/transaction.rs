@@ -87,7 +87,7 @@ impl Wal {
     /// As [`begin_exclusive`](Self::begin_exclusive).
     pub fn begin_exclusive_timeout(&self, timeout: Duration) -> Result<Transaction> {
         self.shared().coordinator.check_open()?;
-        self.begin_with(Some(self.shared().turns.take(timeout)?))
+        self.begin_with(Some(self.shared().store.turns.take(timeout)?))
     }
 
     /// As [`begin_exclusive`](Self::begin_exclusive), as a future with no timeout.
@@ -96,7 +96,7 @@ impl Wal {
     /// As [`begin`](Self::begin).
     pub async fn begin_exclusive_async(&self) -> Result<Transaction> {
         self.shared().coordinator.check_open()?;
-        self.begin_with(Some(self.shared().turns.take_async().await))
+        self.begin_with(Some(self.shared().store.turns.take_async().await))
     }
 
     fn begin_with(&self, turn: Option<Turn>) -> Result<Transaction> {
@@ -213,10 +213,10 @@ impl Transaction {
     }
 
     /// Ends staging, and sums the pages on this thread. An exclusive transaction's turn goes with
-    /// the batch, until that is submitted or dropped.
+    /// the batch, until that is submitted or dropped. Dropping a batch does not wait for what was read.
     ///
     /// # Errors
-    /// [`Error::EmptyBatch`]. After a resize, also those of reading and writing a page.
+    /// [`Error::EmptyBatch`], after a [`rollback`](Self::rollback). After a resize, also those of reading and writing a page.
     pub fn seal(mut self) -> Result<TransactionFrameBatch> {
         if self.resized && !self.is_empty() {
             self.stage_resize()?;
@@ -226,7 +226,7 @@ impl Transaction {
             false => SizeAfter::AtLeast(self.staging.frames().highest_page()),
         };
         if self.is_empty() {
-            return Err(Error::EmptyBatch);
+            return self.rollback().and(Err(Error::EmptyBatch));
         }
         let shared = self.base.wal.shared();
         let mut batch = TransactionFrameBatch::new(self.staging.seal()?, size, self.watch);

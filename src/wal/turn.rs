@@ -11,11 +11,11 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::commit::block_on;
+use crate::commit::{block_on, wake_all};
 use crate::error::{Error, Result};
 
 const NOBODY: u64 = 0;
-/// The log is closed. All may pass, to hear that from their next call.
+/// The log is closed or poisoned. All may pass, to hear that from their next call.
 const EVERYBODY: u64 = u64::MAX;
 
 #[derive(Debug, Default)]
@@ -70,7 +70,7 @@ impl Turns {
         self.holder.store(EVERYBODY, Release);
         let waiting = std::mem::take(&mut *queue);
         drop(queue);
-        waiting.into_iter().for_each(|(_, waker)| waker.wake());
+        wake_all(waiting.into_iter().map(|(_, waker)| waker));
     }
 
     pub(super) fn take(self: &Arc<Self>, timeout: Duration) -> Result<Turn> {
@@ -90,7 +90,7 @@ impl Turn {
             let next = queue.pop_front();
             self.turns.holder.store(next.as_ref().map_or(NOBODY, |(id, _)| *id), Release);
             drop(queue);
-            next.into_iter().for_each(|(_, waker)| waker.wake());
+            wake_all(next.map(|(_, waker)| waker));
         }
     }
 }
