@@ -9,7 +9,7 @@ mod simd;
 pub(crate) use checksum::{ByteOrder, Checksum};
 pub(crate) use frame::{FRAME_HEADER_LEN, FrameHeader};
 pub(crate) use header::{HEADER_LEN, Header, HeaderFault, PageSize, sqlite_page_size};
-pub(crate) use scan::{CommitMark, FrameCheck, Scan, check_frames, find_valid_frame};
+pub(crate) use scan::{CommitMark, FrameCheck, Scan, check_frames, find_valid_frame, push_sparingly};
 
 /// The most that is written between two syncs, unless a single transaction is larger. Recovery
 /// relies on it to tell a torn group from damage, so it can never be raised.

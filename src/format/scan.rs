@@ -136,7 +136,7 @@ impl Scan {
 }
 
 /// Grows by an eighth, where `Vec` would double: these lists are most of recovery's heap.
-fn push_sparingly<T>(list: &mut Vec<T>, item: T) {
+pub(crate) fn push_sparingly<T>(list: &mut Vec<T>, item: T) {
     if list.len() == list.capacity() {
         list.reserve_exact(list.len() / 8 + 64);
     }

@@ -6,7 +6,7 @@
 use hashbrown::HashTable;
 
 use crate::batch::Commit;
-use crate::format::{CommitMark, Header};
+use crate::format::{CommitMark, Header, push_sparingly};
 use crate::lsn::Lsn;
 
 /// In a table entry: the rest is an index into `lists`, and not a page's only frame.
@@ -79,7 +79,7 @@ impl Index {
                 None => drop(self.table.insert_unique(hash(page), frame, |entry| hash(page_of(entry)))),
                 Some(entry) if *entry & LIST != 0 => self.lists[(*entry ^ LIST) as usize].push(frame),
                 Some(entry) => {
-                    self.lists.push(vec![*entry, frame]);
+                    push_sparingly(&mut self.lists, vec![*entry, frame]);
                     *entry = LIST | (self.lists.len() - 1) as u32;
                 }
             }

@@ -50,7 +50,7 @@ impl State {
     /// A blind batch that writes `pages` as they are here, and leaves this size.
     pub fn batch_of(&self, pages: impl IntoIterator<Item = u32>) -> TransactionFrameBatch {
         let frames = pages.into_iter().map(|page| FrameSubmission::new(page, self.page(page)));
-        TransactionFrameBatch::seal(self.page_size, self.page_count(), frames).unwrap()
+        TransactionFrameBatch::seal(self.page_size, self.page_count(), frames).unwrap().truncating()
     }
 
     /// Panics unless `snapshot` is this state.
