@@ -1,0 +1,11 @@
+//! Memory is bounded: measured with a counting allocator, one test at a time.
+
+#[path = "../common/mod.rs"]
+mod common;
+mod meter;
+#[path = "../common/pause.rs"]
+mod pause;
+
+mod commits;
+mod forged;
+mod recovery;
