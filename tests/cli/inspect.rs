@@ -58,7 +58,7 @@ fn a_log_without_a_commit_has_no_page_count() {
     folder.patch("app.db-wal", offset(1) + 100, b"torn");
     let expected = json!({"valid_frames": 1, "committed_frames": 0, "commits": 0, "page_count": null});
     folder.look("inspect app.db --json").exits(0).has(expected);
-    folder.look("inspect app.db --frames").exits(0).says("valid, uncommitted").says("torn transaction");
+    folder.look("inspect app.db --frames").exits(0).says("valid, uncommitted").says("No commit is stranded");
 
     folder.write("app.db-wal", "");
     folder.look("inspect app.db-wal --json").exits(0).has(json!({"page_size": null, "page_count": null}));

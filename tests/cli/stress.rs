@@ -58,6 +58,14 @@ fn no_acknowledged_commit_is_lost_to_repeated_kills() {
 }
 
 #[test]
+fn many_writers_get_through_a_log_that_is_reset_after_every_commit() {
+    let folder = Folder::new();
+    let ran = folder.run("stress s.db --threads 300 --seconds 0.001 --checkpoint-bytes 1");
+    folder.write("acks", ran.exits(0).stdout);
+    folder.look("stress s.db --verify acks").exits(0).says("of 300 writers found");
+}
+
+#[test]
 fn a_crash_before_the_first_commit_is_no_obstacle() {
     let crashes: [fn(&Folder); 5] = [
         |_| {},

@@ -67,7 +67,9 @@ impl Display for Findings {
         field(f, "stranded commits", count(self.stranded_commits))?;
         match self.damage_offset {
             Some(0) => field(f, "damage", "at offset 0, in the header")?,
-            Some(offset) => field(f, "damage", format_args!("at offset {offset}"))?,
+            Some(offset) if self.shows_loss() => field(f, "damage", format_args!("at offset {offset}"))?,
+            // A rollback in SQLite leaves such an end too.
+            Some(offset) => field(f, "valid up to", format_args!("offset {offset}"))?,
             None => {}
         }
         self.saved_to.iter().try_for_each(|path| field(f, "saved to", path))

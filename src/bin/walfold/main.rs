@@ -3,6 +3,7 @@
 mod args;
 mod bench;
 mod checkpoint;
+mod commit;
 mod crew;
 mod failure;
 mod findings;

@@ -5,7 +5,7 @@ use std::fmt::{self, Display, Formatter};
 use super::trial::Trial;
 use super::{Comparison, Results, profile};
 use crate::args::Gather;
-use crate::text::{bar, count, counted, size, time};
+use crate::text::{bar, count, counted, time};
 
 const BAR: usize = 16;
 
@@ -32,7 +32,7 @@ impl Display for Results {
         let fastest = trials().map(|(_, trial)| trial.commits_per_second).fold(0.0, f64::max);
 
         writeln!(f, "Durable commits in {}{}", self.dir, if self.in_memory { " (in memory)" } else { "" })?;
-        writeln!(f, "One {} page a commit, {} s a run.\n", size(self.page_size as u64), self.seconds)?;
+        writeln!(f, "One {} KiB page a commit, {} s a run.\n", self.page_size / 1024, self.seconds)?;
         writeln!(
             f,
             "writers {:9} {:BAR$} {:>9} {:>6} {:>8} {:>8} {:>8}",

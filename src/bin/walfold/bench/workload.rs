@@ -2,6 +2,7 @@
 
 use walfold::{Snapshot, Wal};
 
+use crate::commit::commit;
 use crate::failure::{Failure, Result};
 
 pub const PAGE_SIZE: usize = 4096;
@@ -35,9 +36,7 @@ impl Writer {
 
     pub fn commit(&mut self, wal: &Wal) -> Result<()> {
         let page = self.prepare(self.commits);
-        let mut tx = wal.begin()?;
-        tx.write_page(page, &self.image)?;
-        wal.commit(tx.seal()?)?;
+        commit(wal, &[page], &self.image)?;
         self.commits += 1;
         Ok(())
     }

@@ -79,7 +79,7 @@ impl Display for Listing {
             match row.state {
                 FrameState::Valid if row.frame > self.committed_frames => write!(f, "valid, uncommitted"),
                 FrameState::Stale => {
-                    write!(f, "stale: {} of zeros or older data", counted(row.count, "frame"))
+                    write!(f, "stale: {} (zeros, or other salts)", counted(row.count, "frame"))
                 }
                 state => write!(f, "{}", format!("{state:?}").to_lowercase()),
             }?;

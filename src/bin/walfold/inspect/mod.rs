@@ -57,7 +57,7 @@ impl Display for Inspection {
             }
             Findings { needs_salvage: true, .. } => writeln!(
                 f,
-                "DAMAGED, beyond what a power cut explains: recovery refuses this log.\n\
+                "DAMAGED, and more than one torn group: recovery refuses this log.\n\
                  Restore a backup, or give up {stranded} with `walfold checkpoint --salvage`."
             ),
             Findings { stranded_commits: 1.., .. } => writeln!(
@@ -69,7 +69,7 @@ impl Display for Inspection {
                 writeln!(f, "The log has no valid header and no valid frame. Recovery sets it aside.")
             }
             Findings { damage_offset: Some(_), .. } => {
-                writeln!(f, "The log ends in a torn transaction, as after a crash. Recovery drops it.")
+                writeln!(f, "No commit is stranded. The log ends in a torn or rolled-back transaction.")
             }
             _ => writeln!(f, "No damage found."),
         }

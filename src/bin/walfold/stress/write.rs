@@ -7,7 +7,8 @@ use std::time::Duration;
 use walfold::{Options, Wal};
 
 use super::acks::{self, Ack, Summary};
-use super::layout::{self, PAGE_SIZE, Page};
+use super::layout::{self, PAGE_SIZE};
+use crate::commit::commit;
 use crate::crew;
 use crate::failure::{Failure, Result};
 use crate::output::{self, Format, Reader};
@@ -63,11 +64,4 @@ fn stored_counters(wal: &Wal, writers: u32) -> Result<Vec<u64>> {
     let snapshot = wal.snapshot();
     let damaged = |problem| Failure::damage(format!("cannot resume {}; {problem}", wal.path().display()));
     (0..writers).map(|writer| layout::stored_counter(&snapshot, writer)?.map_err(damaged)).collect()
-}
-
-fn commit(wal: &Wal, pages: &[u32], image: &Page) -> Result<()> {
-    let mut tx = wal.begin()?;
-    pages.iter().try_for_each(|page| tx.write_page(*page, image))?;
-    wal.commit(tx.seal()?)?;
-    Ok(())
 }
