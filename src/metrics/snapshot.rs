@@ -160,7 +160,7 @@ impl ConsolidationMetricsSnapshot {
         self.totals.gauges[Gauge::CheckpointLag as usize]
     }
 
-    /// The LSN of the reader that holds the checkpoint back, if one does.
+    /// The LSN of the reader that was in the last checkpoint's way, for as long as it stays.
     pub fn held_by(&self) -> Option<Lsn> {
         self.totals.held_by
     }

@@ -120,8 +120,10 @@ impl Shared {
         };
         let was_reset = mode != CheckpointMode::Passive && held.is_none();
         let mut state = self.store.state.lock();
-        state.missed_goal = held.map(|held| held.goal);
-        self.store.metrics.set_held_by(held.and_then(|held| state.holder(held.goal)));
+        // A reader that was carried over is named too, since it is the next to hold the log back.
+        let waited_for = state.patient_since.map(|(goal, _)| goal);
+        state.missed_goal = held.map(|held| held.goal).or(waited_for).or(state.missed_goal);
+        self.store.readers_changed(&mut state);
         self.store.metrics.record_checkpoint(pages_copied, was_reset);
         Ok(CheckpointResult { lsn: state.copied, pages_copied, was_reset, held_by: held.map(|held| held.by) })
     }

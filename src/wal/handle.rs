@@ -62,19 +62,6 @@ impl Wal {
         self.shared().store.state.lock().index.header.page_size.bytes()
     }
 
-    /// Chooses the page size of a database that is still empty, for an engine that learns it late.
-    ///
-    /// # Errors
-    /// [`Error::InvalidOption`], [`Error::NotAllowed`] for another size once anything is
-    /// submitted, [`Error::Poisoned`], [`Error::Closed`], or [`Error::Io`], which poisons.
-    pub fn set_page_size(&self, bytes: usize) -> Result<()> {
-        let page_size = PageSize::new(bytes)?;
-        if bytes == self.page_size() || self.shared().redefine_if_empty(page_size, None)? {
-            return Ok(());
-        }
-        Err(Error::NotAllowed { reason: "the page size can change only while the database is empty" })
-    }
-
     /// What recovery found when the database was opened.
     pub fn recovery_report(&self) -> &RecoveryReport {
         &self.shared().report

@@ -53,6 +53,11 @@ impl Snapshot {
         Position::new(self.database_id, self.lsn)
     }
 
+    /// The size of every page, in bytes.
+    pub fn page_size(&self) -> usize {
+        self.page_size.bytes()
+    }
+
     /// The database's size in pages.
     pub fn page_count(&self) -> u32 {
         self.page_count

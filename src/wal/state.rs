@@ -36,7 +36,7 @@ pub(super) struct State {
     pub(super) patient_since: Option<(Lsn, Instant)>,
     /// A checkpoint gave up on readers older than this. Until a reset, nobody waits for one.
     pub(super) stalled_at: Option<Lsn>,
-    /// What the last checkpoint wanted to reach and could not, for the metrics.
+    /// The metrics name the oldest reader before this, which the last checkpoint had in its way.
     pub(super) missed_goal: Option<Lsn>,
     /// The goals of threads that wait for older readers to leave.
     pub(super) watched: Vec<Lsn>,
@@ -103,7 +103,7 @@ impl State {
         self.pending.iter().for_each(|commit| index.push(commit));
         self.copied = self.durable;
         (self.checkpoint_wanted, self.submitters_wait) = (false, false);
-        (self.stalled_at, self.missed_goal) = (None, None);
+        self.stalled_at = None;
         self.history.remember(std::mem::replace(&mut self.index, index))
     }
 }

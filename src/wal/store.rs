@@ -111,7 +111,9 @@ impl Store {
             self.changed.notify_all();
         }
         if let Some(goal) = state.missed_goal {
-            self.metrics.set_held_by(state.holder(goal));
+            let holder = state.holder(goal);
+            self.metrics.set_held_by(holder);
+            state.missed_goal = holder.map(|_| goal);
         }
         if state.watched.iter().any(|goal| state.holder(*goal).is_none()) {
             self.changed.notify_all();

@@ -1,9 +1,12 @@
 //! [`Transaction`]: staging pages on top of the submitted commits.
 
-use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
+
+use parking_lot::Mutex;
 
 use super::turn::Turn;
 use super::{Snapshot, Wal};
@@ -25,14 +28,14 @@ pub struct Transaction {
     turn: Option<Turn>,
     base: Snapshot,
     staging: Staging,
-    pages_read: BTreeSet<u32>,
+    pages_read: Mutex<BTreeSet<u32>>,
     page_count: u32,
     /// The smallest size so far. Pages of `base` above it are gone.
     low_water: u32,
     resized: bool,
     /// `set_page_count` has ruled out further growth.
     size_is_fixed: bool,
-    size_read: Cell<bool>,
+    size_read: AtomicBool,
     watch: Stopwatch,
     observed: Observed,
 }
@@ -41,13 +44,14 @@ pub struct Transaction {
 #[derive(Debug)]
 struct Observed {
     wal: Wal,
-    lsn: Cell<Option<Lsn>>,
+    lsn: Lsn,
+    any: AtomicBool,
 }
 
 impl Observed {
-    fn settle(&self) -> Result<()> {
-        let lsn = self.lsn.take().filter(|lsn| *lsn > self.wal.durable_lsn());
-        lsn.map_or(Ok(()), |lsn| self.wal.wait_for_lsn(lsn))
+    fn settle(&mut self) -> Result<()> {
+        let waits = std::mem::take(self.any.get_mut()) && self.lsn > self.wal.durable_lsn();
+        if waits { self.wal.wait_for_lsn(self.lsn) } else { Ok(()) }
     }
 }
 
@@ -106,14 +110,14 @@ impl Wal {
         Ok(Transaction {
             turn,
             staging: Staging::new(base.page_size),
-            pages_read: BTreeSet::new(),
+            pages_read: Mutex::default(),
             page_count: base.page_count(),
             low_water: base.page_count(),
             resized: false,
             size_is_fixed: false,
-            size_read: Cell::new(false),
+            size_read: AtomicBool::new(false),
             watch: Stopwatch::start(),
-            observed: Observed { wal: self.clone(), lsn: Cell::new(None) },
+            observed: Observed { wal: self.clone(), lsn: base.lsn(), any: AtomicBool::new(false) },
             base,
         })
     }
@@ -125,11 +129,16 @@ impl Transaction {
         self.base.lsn()
     }
 
+    /// The size of every page, in bytes.
+    pub fn page_size(&self) -> usize {
+        self.base.page_size()
+    }
+
     /// The database's size in pages, with this transaction's changes. Asking makes the transaction
     /// conflict with any commit that changes the size.
     pub fn page_count(&self) -> u32 {
-        self.size_read.set(true);
-        self.observed.lsn.set(Some(self.lsn()));
+        self.size_read.store(true, Relaxed);
+        self.observed.any.store(true, Relaxed);
         self.page_count
     }
 
@@ -137,7 +146,7 @@ impl Transaction {
     ///
     /// # Errors
     /// As [`Snapshot::read_page`].
-    pub fn read_page(&mut self, page: u32, buf: &mut [u8]) -> Result<()> {
+    pub fn read_page(&self, page: u32, buf: &mut [u8]) -> Result<()> {
         self.base.page_size.check(page, buf.len())?;
         if let Some(image) = self.staging.get(page) {
             buf.copy_from_slice(image);
@@ -146,9 +155,9 @@ impl Transaction {
         if page > self.page_count {
             return Err(Error::PageBeyondSize { page, page_count: self.page_count() });
         }
-        self.observed.lsn.set(Some(self.lsn()));
+        self.observed.any.store(true, Relaxed);
         if self.turn.is_none() {
-            self.pages_read.insert(page);
+            self.pages_read.lock().insert(page);
         }
         if page > self.low_water {
             buf.fill(0);
@@ -234,11 +243,11 @@ impl Transaction {
         batch.snapshot = Some(TransactionConflictSnapshot {
             origin: shared.origin,
             lsn: self.base.lsn(),
-            pages_read: self.pages_read.into_iter().collect(),
-            depends_on_size: self.resized || self.size_read.get(),
+            pages_read: self.pages_read.into_inner().into_iter().collect(),
+            depends_on_size: self.resized || self.size_read.into_inner(),
         });
         batch.permit = self.turn.map(|turn| Arc::new(turn) as Permit);
-        self.observed.lsn.set(None);
+        self.observed.any.store(false, Relaxed);
         Ok(batch)
     }
 
@@ -246,7 +255,7 @@ impl Transaction {
     ///
     /// # Errors
     /// [`Error::OutcomeUnknown`] if the log failed first: what it read may not survive.
-    pub fn rollback(self) -> Result<()> {
+    pub fn rollback(mut self) -> Result<()> {
         drop((self.turn, self.base));
         self.observed.settle()
     }
@@ -256,9 +265,9 @@ impl Transaction {
     ///
     /// # Errors
     /// As [`rollback`](Self::rollback).
-    pub fn rollback_to_snapshot(self) -> Result<Snapshot> {
+    pub fn rollback_to_snapshot(mut self) -> Result<Snapshot> {
         drop(self.turn);
-        self.observed.lsn.set(Some(self.base.lsn()));
+        self.observed.any.store(true, Relaxed);
         self.observed.settle().map(|()| self.base)
     }
 

@@ -69,7 +69,7 @@ fn the_log_stays_within_twice_its_threshold_when_each_writer_holds_a_snapshot_ov
 
 #[test]
 fn a_snapshot_held_for_good_blocks_no_commit_and_is_named_and_the_log_shrinks_after_it() {
-    let (disk, wal) = open(automatic(10).reader_patience(Duration::from_millis(1)));
+    let (disk, wal) = open(automatic(10).reader_patience(Duration::ZERO));
     let pinned = put(&wal, &[(1, 1), (2, 1)]);
     let snapshot = wal.snapshot();
     (0..=200).for_each(|fill| _ = put(&wal, &[(1, fill)]));
@@ -90,9 +90,23 @@ fn a_snapshot_held_for_good_blocks_no_commit_and_is_named_and_the_log_shrinks_af
 }
 
 #[test]
+fn within_the_patience_a_held_snapshot_is_named_but_neither_blocks_commits_nor_grows_the_log() {
+    let (disk, wal) = open(automatic(10).reader_patience(HANG));
+    let peak = watch_log_len(&disk);
+    let pinned = put(&wal, &[(1, 1), (2, 1)]);
+    let snapshot = wal.snapshot();
+    (0..=200).for_each(|fill| _ = put(&wal, &[(1, fill)]));
+    assert!(peak.load(SeqCst) <= 20 * FRAME, "the log reached {peak:?} bytes");
+    assert_eq!(wal.metrics().snapshot().held_by(), Some(pinned));
+    assert_eq!(fills_at(&wal, &snapshot), [1, 1]);
+    drop(snapshot);
+    eventually("the metrics name nobody", || wal.metrics().snapshot().held_by().is_none());
+}
+
+#[test]
 fn at_the_hard_limit_commits_fail_naming_the_snapshot_and_resume_when_it_goes() {
     let limit = HEADER + 30 * FRAME;
-    let (disk, wal) = open(automatic(10).reader_patience(Duration::from_millis(1)).max_log_bytes(limit));
+    let (disk, wal) = open(automatic(10).reader_patience(Duration::ZERO).max_log_bytes(limit));
     let peak = watch_log_len(&disk);
     let pinned = put(&wal, &[(1, 0)]);
     let snapshot = wal.snapshot();

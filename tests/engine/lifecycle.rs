@@ -42,8 +42,8 @@ fn lsns_count_up_across_resets_closes_drops_and_power_cuts() {
 fn an_empty_database_takes_another_page_size_and_keeps_it() {
     for size in [512, 65536] {
         let (disk, wal) = open(Options::default());
-        wal.set_page_size(1024).unwrap();
-        wal.set_page_size(size).unwrap();
+        wal.begin().unwrap().set_page_size(1024).unwrap();
+        wal.begin().unwrap().set_page_size(size).unwrap();
         put(&wal, &[(2, 2)]);
         let crashed = reopen(&disk.crash_image(0, Survival::Nothing), Options::default());
         wal.close().unwrap();
@@ -57,14 +57,17 @@ fn an_empty_database_takes_another_page_size_and_keeps_it() {
 fn the_page_size_must_be_possible_and_is_fixed_by_the_first_submit() {
     let (_disk, wal) = open(manual().max_transaction_bytes(2048));
     for size in [0, 256, 1000, 4096, 131_072] {
-        assert!(matches!(wal.set_page_size(size), Err(Error::InvalidOption { .. })), "{size}");
+        assert!(
+            matches!(wal.begin().unwrap().set_page_size(size), Err(Error::InvalidOption { .. })),
+            "{size}"
+        );
     }
     let queued = wal.submit(batch(&wal, &[(1, 1)])).unwrap();
-    assert!(matches!(wal.set_page_size(1024), Err(Error::NotAllowed { .. })));
+    assert!(matches!(wal.begin().unwrap().set_page_size(1024), Err(Error::NotAllowed { .. })));
     queued.wait().unwrap();
     wal.checkpoint(CheckpointMode::Truncate).unwrap();
-    assert!(matches!(wal.set_page_size(1024), Err(Error::NotAllowed { .. })));
-    wal.set_page_size(PAGE).unwrap();
+    assert!(matches!(wal.begin().unwrap().set_page_size(1024), Err(Error::NotAllowed { .. })));
+    wal.begin().unwrap().set_page_size(PAGE).unwrap();
     assert_eq!(fills(&wal), [1]);
 }
 
@@ -72,7 +75,7 @@ fn the_page_size_must_be_possible_and_is_fixed_by_the_first_submit() {
 fn a_batch_staged_at_the_old_page_size_is_refused() {
     let (_disk, wal) = open(manual());
     let old = batch(&wal, &[(1, 9)]);
-    wal.set_page_size(1024).unwrap();
+    wal.begin().unwrap().set_page_size(1024).unwrap();
     assert!(matches!(wal.commit(old), Err(Error::WrongPageLength { .. })));
     put(&wal, &[(1, 1)]);
     assert_eq!(fills(&wal), [1]);
