@@ -109,7 +109,7 @@ fn nothing_is_acknowledged_or_shown_while_its_sync_is_under_way() {
         pause.wait_until_reached();
 
         // The queue is empty now: its one group is with the flusher.
-        assert!(matches!(ticket.wait_timeout(Duration::ZERO), Err(Error::Timeout { .. })));
+        assert!(matches!(ticket.wait_timeout(Duration::ZERO), Err(Error::NotDurableYet { .. })));
         let watched = disk.clone();
         let late = spawn(&wal, move |wal| way(&wal, ticket).map(|()| after_power_cut(&watched)));
         eventually("it waits", || late.is_finished() || wal.metrics().snapshot().waiters() >= 2);
