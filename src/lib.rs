@@ -3,6 +3,7 @@
 
 mod batch;
 mod commit;
+mod engines;
 mod error;
 mod format;
 mod log;
@@ -19,6 +20,8 @@ pub use commit::{
     CommitOutcome, ConsolidationPhase, Durability, Epoch, GatherPolicy, GroupCommitConfig,
     GroupCommitConsolidator, Receipt, SubmitOutcome, Ticket,
 };
+#[cfg(feature = "sqlite")]
+pub use engines::sqlite;
 pub use error::{Error, Result};
 pub use log::{
     FramePosition, FrameState, InspectedFrame, RecoveredFrame, RecoveryMode, RecoveryReport, WalFile,

@@ -1,0 +1,4 @@
+//! Adapters for real engines. They use only the public API.
+
+#[cfg(feature = "sqlite")]
+pub mod sqlite;
