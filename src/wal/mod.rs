@@ -27,6 +27,8 @@ mod handle;
 mod index;
 mod open;
 mod options;
+#[cfg(feature = "serde")]
+mod options_file;
 mod presets;
 mod readers;
 mod snapshot;

@@ -12,6 +12,8 @@ mod exclusive;
 mod lifecycle;
 mod model;
 mod observed;
+#[cfg(feature = "serde")]
+mod options_file;
 mod rig;
 mod serializable;
 mod snapshots;
