@@ -20,6 +20,8 @@ pub use commit::{
     CommitOutcome, ConsolidationPhase, Durability, Epoch, GatherPolicy, GroupCommitConfig,
     GroupCommitConsolidator, Receipt, SubmitOutcome, Ticket,
 };
+#[cfg(feature = "redb")]
+pub use engines::redb;
 #[cfg(feature = "sqlite")]
 pub use engines::sqlite;
 pub use error::{Error, Result};
