@@ -104,6 +104,18 @@ fn within_the_patience_a_held_snapshot_is_named_but_neither_blocks_commits_nor_g
 }
 
 #[test]
+fn a_snapshot_that_outstays_the_patience_is_carried_no_further() {
+    let (disk, wal) = open(automatic(4).reader_patience(Duration::from_millis(20)));
+    let pinned = put(&wal, &[(1, 1)]);
+    let snapshot = wal.snapshot();
+    eventually("the log grows, and the metrics say why", || {
+        put(&wal, &[(1, 2)]);
+        wal.metrics().snapshot().held_by() == Some(pinned) && log_len(&disk) > 20 * FRAME
+    });
+    assert_eq!(fills_at(&wal, &snapshot), [1]);
+}
+
+#[test]
 fn at_the_hard_limit_commits_fail_naming_the_snapshot_and_resume_when_it_goes() {
     let limit = HEADER + 30 * FRAME;
     let (disk, wal) = open(automatic(10).reader_patience(Duration::ZERO).max_log_bytes(limit));

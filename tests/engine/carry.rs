@@ -1,4 +1,4 @@
-//! Readers that begin during a checkpoint are carried over its reset.
+//! Recent readers are carried over resets.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
@@ -8,9 +8,9 @@ use fastrand::Rng;
 use walfold::storage::sim::{OpKind, SimDisk};
 use walfold::{CheckpointMode, Snapshot};
 
-use crate::common::{batch, fills, fills_at, put};
+use crate::common::{HANG, batch, fills, fills_at, put};
 use crate::model::{History, Pages, pages_in, pages_of};
-use crate::rig::{get, hold_checkpoint, manual, open, set};
+use crate::rig::{automatic, get, hold_checkpoint, manual, open, set};
 
 type Watched = Arc<Mutex<Vec<(Snapshot, Pages)>>>;
 
@@ -80,6 +80,42 @@ fn carried_readers_see_their_own_pages_during_the_reset_and_after_it() {
         assert_eq!(wrong.load(SeqCst), 0, "seed {seed}");
     }
     assert!(carried > 500, "too tame: {carried}");
+}
+
+#[test]
+fn readers_within_the_patience_are_carried_over_many_resets() {
+    let mut resets = 0;
+    for seed in 0..30 {
+        println!("seed {seed}");
+        let (mut rng, mut history) = (Rng::with_seed(seed), History::new());
+        let span = [3, 8, 20][seed as usize % 3];
+        let (disk, wal) = open(automatic(3).reader_patience(HANG));
+        let watched = Watched::default();
+        let wrong = check_at_every_change(&disk, &watched);
+        let mut transactions = Vec::new();
+        for _ in 0..200 {
+            let ticket = history.submit(&wal, &mut rng, span);
+            if rng.u8(..8) == 0 {
+                transactions.truncate(rng.usize(..3));
+                transactions.push(wal.begin().unwrap());
+            }
+            ticket.wait().unwrap();
+            transactions.iter_mut().for_each(|tx| assert_eq!(&pages_in(tx), history.at(tx.lsn())));
+
+            let mut watched = watched.lock().unwrap();
+            watched.iter().for_each(|(snapshot, _)| history.check(snapshot));
+            watched.retain(|_| rng.u8(..15) > 0);
+            if rng.u8(..3) == 0 {
+                watched.push((wal.snapshot(), history.last().clone()));
+            }
+        }
+        assert_eq!(wrong.load(SeqCst), 0);
+        resets += wal.metrics().snapshot().resets();
+        // Joins the checkpoint thread, whose hook could otherwise be left with the last handle.
+        watched.lock().unwrap().clear();
+        wal.close().unwrap();
+    }
+    assert!(resets > 1000, "too tame: {resets}");
 }
 
 #[test]

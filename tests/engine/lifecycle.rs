@@ -82,6 +82,18 @@ fn a_batch_staged_at_the_old_page_size_is_refused() {
 }
 
 #[test]
+fn the_first_transaction_can_choose_the_page_size_and_starts_afresh() {
+    let (_disk, wal) = open(manual());
+    let mut tx = wal.begin_exclusive().unwrap();
+    set(&mut tx, 3, 9);
+    tx.set_page_size(1024).unwrap();
+    tx.write_page(1, &[1; 1024]).unwrap();
+    wal.commit(tx.seal().unwrap()).unwrap();
+    assert!(matches!(wal.begin().unwrap().set_page_size(PAGE), Err(Error::NotAllowed { .. })));
+    assert_eq!((wal.page_size(), fills(&wal)), (1024, vec![1]));
+}
+
+#[test]
 fn close_flushes_and_frees_the_files_whatever_is_still_alive() {
     let (disk, wal) = open(manual());
     put(&wal, &[(1, 1)]);

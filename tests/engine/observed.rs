@@ -13,8 +13,12 @@ use crate::rig::{finish, get, hold_flush, manual, open, reopen, set, spawn};
 fn a_writer_that_commits_nothing_waits_for_what_it_read() {
     let looks: [fn(&mut Transaction); 2] =
         [|tx| assert_eq!(get(tx, 2), 2), |tx| assert_eq!(tx.page_count(), 2)];
-    let ends: [fn(Transaction); 3] =
-        [drop, |tx| tx.rollback().unwrap(), |tx| assert!(matches!(tx.seal(), Err(Error::EmptyBatch)))];
+    let ends: [fn(Transaction); 4] = [
+        drop,
+        |tx| tx.rollback().unwrap(),
+        |tx| assert_eq!(tx.rollback_to_snapshot().unwrap().page_count(), 2),
+        |tx| assert!(matches!(tx.seal(), Err(Error::EmptyBatch))),
+    ];
     for (look, end) in looks.into_iter().flat_map(|look| ends.map(|end| (look, end))) {
         let (disk, wal) = open(manual());
         put(&wal, &[(1, 1)]);

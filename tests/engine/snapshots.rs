@@ -5,7 +5,9 @@ use walfold::{CheckpointMode, Error};
 
 use crate::common::{batch, eventually, fills, fills_at, put};
 use crate::pause::Pause;
-use crate::rig::{DB, Held, LOG, PAGE, automatic, finish, get, hold_checkpoint, manual, open, spawn};
+use crate::rig::{
+    DB, Held, LOG, PAGE, automatic, finish, get, hold_checkpoint, hold_flush, manual, open, spawn,
+};
 
 #[test]
 fn reads_go_on_while_a_flush_is_in_io_and_snapshots_do_not_see_it() {
@@ -111,6 +113,23 @@ fn a_snapshot_of_a_fully_copied_log_keeps_its_pages() {
             assert_eq!((fills_at(&wal, &snapshot), fills(&wal)), (vec![1, 1], vec![fill, 1, fill]));
         }
     }
+}
+
+#[test]
+fn a_commits_own_snapshot_holds_no_later_commit_of_its_group() {
+    let (disk, wal) = open(manual());
+    put(&wal, &[(1, 1)]);
+    let commit = |wal: walfold::Wal| wal.commit_to_snapshot(batch(&wal, &[(1, 2)])).unwrap();
+    let _ahead = wal.submit(batch(&wal, &[(2, 1)])).unwrap();
+    let flush = hold_flush(&disk, &wal);
+    let committer = spawn(&wal, commit);
+    eventually("it is submitted", || wal.begin().unwrap().lsn().get() == 3);
+    let later = wal.submit(batch(&wal, &[(1, 3), (3, 3)])).unwrap();
+    flush.finish();
+    later.wait().unwrap();
+    let snapshot = finish(committer);
+    wal.checkpoint(CheckpointMode::Restart).unwrap();
+    assert_eq!((snapshot.lsn().get(), fills_at(&wal, &snapshot)), (3, vec![2, 1]));
 }
 
 #[test]
