@@ -22,6 +22,7 @@
 //! open it here once before plain redb does.
 
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::path::Path;
 
 /// The version of redb that [`Backend`] is built against.
@@ -33,6 +34,9 @@ use crate::{Options, Transaction, Wal};
 
 /// Every length that redb gives its file is a multiple of this.
 const REDB_PAGE_SIZE: usize = 4096;
+
+/// A page's number, where a piece starts in it, and the piece's place among the caller's bytes.
+type Piece = (u32, usize, Range<usize>);
 
 /// Opens or creates a redb database at `path`, with its log at `path` + `-wal`.
 ///
@@ -78,8 +82,7 @@ impl Backend {
         u64::from(tx.page_count()) * self.page_size as u64
     }
 
-    /// Cuts `len` bytes at `offset` into a piece for each page: its number, where the piece starts
-    /// in the page, and its place among the bytes.
+    /// Cuts `len` bytes at `offset` into a piece for each page.
     fn pieces(
         &self,
         tx: &Transaction,
@@ -104,21 +107,21 @@ impl Backend {
     fn read_at(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
         let mut tx = self.staged()?;
         let pieces = self.pieces(&tx, offset, out.len())?;
-        let mut read_page: Box<dyn FnMut(u32, &mut [u8]) -> crate::Result<()>> =
-            if tx.is_empty() && tx.lsn() <= self.wal.durable_lsn() {
-                // With nothing staged or in flight a snapshot is the same, and readers can overlap.
-                let snapshot = self.wal.snapshot();
-                drop(tx);
-                Box::new(move |page, image| snapshot.read_page(page, image))
-            } else {
-                Box::new(move |page, image| tx.read_page(page, image))
-            };
-        let image = &mut [0; REDB_PAGE_SIZE][..self.page_size];
-        for (page, start, bytes) in pieces {
-            read_page(page, image)?;
-            out[bytes.clone()].copy_from_slice(&image[start..][..bytes.len()]);
+        let copy = |read_page: &mut dyn FnMut(u32, &mut [u8]) -> crate::Result<()>| {
+            let image = &mut [0; REDB_PAGE_SIZE][..self.page_size];
+            for (page, start, bytes) in pieces {
+                read_page(page, image)?;
+                out[bytes.clone()].copy_from_slice(&image[start..][..bytes.len()]);
+            }
+            Ok(())
+        };
+        if !tx.is_empty() || tx.lsn() > self.wal.durable_lsn() {
+            return copy(&mut |page, image| tx.read_page(page, image));
         }
-        Ok(())
+        // With nothing staged or in flight a snapshot is the same, and readers can overlap.
+        let snapshot = self.wal.snapshot();
+        drop(tx);
+        copy(&mut |page, image| snapshot.read_page(page, image))
     }
 
     fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
@@ -163,8 +166,6 @@ impl Backend {
         Ok(ticket.map_or_else(|| self.wal.wait_for_lsn(lsn), |ticket| ticket.wait().map(drop))?)
     }
 }
-
-type Piece = (u32, usize, std::ops::Range<usize>);
 
 impl StorageBackend for Backend {
     fn len(&self) -> Result<u64, BackendError> {
