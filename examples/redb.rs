@@ -1,7 +1,9 @@
 //! redb on top of walfold: `cargo run --example redb --features redb`
 
 use walfold::redb::Backend;
-use walfold::redb::redb::{Database, ReadableDatabase, ReadableTableMetadata, TableDefinition};
+use walfold::redb::redb::{
+    Database, ReadableDatabase, ReadableTable, ReadableTableMetadata, TableDefinition,
+};
 use walfold::{Options, Wal};
 
 const SQUARES: TableDefinition<u64, u64> = TableDefinition::new("squares");

@@ -2,7 +2,7 @@
 //! read as the model of an adapter.
 //!
 //! ```
-//! use walfold::redb::redb::{ReadableDatabase, TableDefinition};
+//! use walfold::redb::redb::{ReadableDatabase, ReadableTable, TableDefinition};
 //!
 //! const AGES: TableDefinition<&str, u32> = TableDefinition::new("ages");
 //! # let dir = tempfile::tempdir()?;
@@ -28,7 +28,7 @@ use std::path::Path;
 /// The version of redb that [`Backend`] is built against.
 pub use ::redb;
 use ::redb::{BackendError, Database, DatabaseError, StorageBackend};
-use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
+use parking_lot::{MappedRwLockReadGuard, MappedRwLockWriteGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use crate::{Options, Transaction, Wal};
 
@@ -57,7 +57,7 @@ pub struct Backend {
     page_size: usize,
     /// The writes since the last sync. `None` once they are lost, so that no later sync can pass
     /// for having kept them.
-    staged: Mutex<Option<Transaction>>,
+    staged: RwLock<Option<Transaction>>,
 }
 
 impl Backend {
@@ -71,11 +71,15 @@ impl Backend {
         if page_size > REDB_PAGE_SIZE {
             return Err(invalid(format!("redb needs a `page_size` of at most 4096, not {page_size}")));
         }
-        Ok(Backend { page_size, staged: Mutex::new(Some(wal.begin_exclusive()?)), wal })
+        Ok(Backend { page_size, staged: RwLock::new(Some(wal.begin_exclusive()?)), wal })
     }
 
-    fn staged(&self) -> io::Result<MappedMutexGuard<'_, Transaction>> {
-        MutexGuard::try_map(self.staged.lock(), Option::as_mut).map_err(|_| stopped())
+    fn staged(&self) -> io::Result<MappedRwLockReadGuard<'_, Transaction>> {
+        RwLockReadGuard::try_map(self.staged.read(), Option::as_ref).map_err(|_| stopped())
+    }
+
+    fn staged_mut(&self) -> io::Result<MappedRwLockWriteGuard<'_, Transaction>> {
+        RwLockWriteGuard::try_map(self.staged.write(), Option::as_mut).map_err(|_| stopped())
     }
 
     fn length(&self, tx: &Transaction) -> u64 {
@@ -105,27 +109,17 @@ impl Backend {
     }
 
     fn read_at(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
-        let mut tx = self.staged()?;
-        let pieces = self.pieces(&tx, offset, out.len())?;
-        let copy = |read_page: &mut dyn FnMut(u32, &mut [u8]) -> crate::Result<()>| {
-            let image = &mut [0; REDB_PAGE_SIZE][..self.page_size];
-            for (page, start, bytes) in pieces {
-                read_page(page, image)?;
-                out[bytes.clone()].copy_from_slice(&image[start..][..bytes.len()]);
-            }
-            Ok(())
-        };
-        if !tx.is_empty() || tx.lsn() > self.wal.durable_lsn() {
-            return copy(&mut |page, image| tx.read_page(page, image));
+        let tx = self.staged()?;
+        let image = &mut [0; REDB_PAGE_SIZE][..self.page_size];
+        for (page, start, bytes) in self.pieces(&tx, offset, out.len())? {
+            tx.read_page(page, image)?;
+            out[bytes.clone()].copy_from_slice(&image[start..][..bytes.len()]);
         }
-        // With nothing staged or in flight a snapshot is the same, and readers can overlap.
-        let snapshot = self.wal.snapshot();
-        drop(tx);
-        copy(&mut |page, image| snapshot.read_page(page, image))
+        Ok(())
     }
 
     fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
-        let mut tx = self.staged()?;
+        let mut tx = self.staged_mut()?;
         let image = &mut [0; REDB_PAGE_SIZE][..self.page_size];
         for (page, start, bytes) in self.pieces(&tx, offset, data.len())? {
             // redb's header is less than a page, and the log takes whole ones.
@@ -139,7 +133,7 @@ impl Backend {
     }
 
     fn resize(&self, len: u64) -> io::Result<()> {
-        let (mut tx, size) = (self.staged()?, self.page_size as u64);
+        let (mut tx, size) = (self.staged_mut()?, self.page_size as u64);
         match u32::try_from(len / size) {
             _ if len == self.length(&tx) => Ok(()),
             // `truncate` sees to zeros after a shrink, and to a commit that changes only the length.
@@ -151,7 +145,7 @@ impl Backend {
     }
 
     fn sync(&self) -> io::Result<()> {
-        let mut staged = self.staged.lock();
+        let mut staged = self.staged.write();
         let ticket = match staged.take_if(|tx| !tx.is_empty()) {
             Some(tx) => {
                 let ticket = self.wal.submit(tx.seal()?)?;
@@ -190,7 +184,7 @@ impl StorageBackend for Backend {
 
     /// Drops what was not synced, as a crash would, and folds the log into the database.
     fn close(&self) -> Result<(), BackendError> {
-        drop(self.staged.lock().take());
+        drop(self.staged.write().take());
         Ok(self.wal.close().map_err(io::Error::from)?)
     }
 }
