@@ -108,6 +108,7 @@ struct OptionKeys {
     database_id: Key<u32>,
     read_only: Key<bool>,
     follower: Key<bool>,
+    renew_identity: Key<bool>,
     checkpoint_bytes: Key<Limit>,
     reader_patience: Key<Time>,
     max_log_bytes: Key<Limit>,
@@ -130,6 +131,7 @@ impl OptionKeys {
         o = self.database_id.set(o, Options::database_id);
         o = self.read_only.set(o, Options::read_only);
         o = self.follower.set(o, Options::follower);
+        o = self.renew_identity.set(o, Options::renew_identity);
         o = self.checkpoint_bytes.set(o, |o, limit| o.checkpoint_bytes(limit.0));
         o = self.reader_patience.set(o, |o, time| o.reader_patience(time.0));
         o = self.max_log_bytes.set(o, |o, limit| o.max_log_bytes(limit.0));

@@ -10,7 +10,7 @@ use walfold::{CheckpointMode, Snapshot};
 
 use crate::common::{HANG, batch, fills, fills_at, put};
 use crate::model::{History, Pages, pages_in, pages_of};
-use crate::rig::{automatic, get, hold_checkpoint, manual, open, set};
+use crate::rig::{automatic, finish, get, hold_checkpoint, manual, open, set, spawn, watch_log_len};
 
 type Watched = Arc<Mutex<Vec<(Snapshot, Pages)>>>;
 
@@ -62,7 +62,7 @@ fn carried_readers_see_their_own_pages_during_the_reset_and_after_it() {
             // They leave in any order, between more commits and checkpoints.
             loop {
                 history.submit(&wal, &mut rng, span).wait().unwrap();
-                for tx in &mut transactions {
+                for tx in &transactions {
                     assert_eq!(&pages_in(tx), history.at(tx.lsn()), "seed {seed}");
                 }
                 if rng.bool() {
@@ -100,7 +100,7 @@ fn readers_within_the_patience_are_carried_over_many_resets() {
                 transactions.push(wal.begin().unwrap());
             }
             ticket.wait().unwrap();
-            transactions.iter_mut().for_each(|tx| assert_eq!(&pages_in(tx), history.at(tx.lsn())));
+            transactions.iter().for_each(|tx| assert_eq!(&pages_in(tx), history.at(tx.lsn())));
 
             let mut watched = watched.lock().unwrap();
             watched.iter().for_each(|(snapshot, _)| history.check(snapshot));
@@ -150,4 +150,24 @@ fn a_reader_that_needs_too_much_memory_is_not_carried_and_holds_the_reset_back()
     drop(snapshot);
     assert!(wal.checkpoint(CheckpointMode::Restart).unwrap().was_reset());
     assert_eq!(fills(&wal), [2; 520]);
+}
+
+#[test]
+fn within_the_patience_such_a_reader_makes_writers_wait_instead_of_failing_or_growing_the_log() {
+    let options = manual().page_size(65536).checkpoint_bytes(20 << 20).reader_patience(HANG);
+    for limit in [None, Some(40 << 20)] {
+        let (disk, wal) = open(options.clone().max_log_bytes(limit));
+        let peak = watch_log_len(&disk);
+        let first = |pages, fill| (1..=pages).map(|page| (page, fill)).collect::<Vec<_>>();
+        put(&wal, &[(520, 0)]);
+        let snapshot = wal.snapshot();
+        put(&wal, &first(520, 1));
+        let next = batch(&wal, &first(200, 2));
+        let writer = spawn(&wal, |wal| wal.commit(next));
+        assert_eq!(fills_at(&wal, &snapshot), [0; 520]);
+        assert!(!writer.is_finished());
+        drop(snapshot);
+        finish(writer).unwrap();
+        assert!(peak.load(SeqCst) <= 40 << 20, "the log reached {peak:?} bytes");
+    }
 }

@@ -1,12 +1,14 @@
 //! The writer's turn.
 
+use std::io::ErrorKind;
 use std::thread;
 use std::time::Duration;
 
-use walfold::{Error, Transaction, Wal};
+use walfold::storage::sim::{Fault, OpKind};
+use walfold::{CheckpointMode, Error, Transaction, Wal};
 
 use crate::common::{batch, eventually, fills, put};
-use crate::rig::{PAGE, automatic, finish, get, hold_flush, manual, open, poll, set, spawn};
+use crate::rig::{FRAME, HEADER, PAGE, automatic, finish, get, hold_flush, manual, open, poll, set, spawn};
 
 fn is_free(wal: &Wal) -> bool {
     match wal.begin_exclusive_timeout(Duration::ZERO) {
@@ -123,7 +125,7 @@ fn every_way_of_ending_gives_the_turn_up() {
     put(&wal, &[(1, 1)]);
     let staged = |pages: u32| {
         let mut tx = wal.begin_exclusive_timeout(Duration::ZERO).unwrap();
-        get(&mut tx, 1);
+        get(&tx, 1);
         (1..=pages).for_each(|page| set(&mut tx, page, 2));
         assert!(!is_free(&wal));
         tx
@@ -162,4 +164,31 @@ fn a_dropped_future_gives_up_its_place_or_the_turn_that_it_was_handed() {
     assert!(poll(&mut last).is_none());
     drop(handed);
     assert!(matches!(poll(&mut last), Some(Ok(_))));
+}
+
+#[test]
+fn a_refused_batch_that_is_kept_keeps_the_turn_so_that_its_retry_is_not_stale() {
+    let (_disk, wal) = open(manual().max_log_bytes(HEADER + FRAME));
+    put(&wal, &[(1, 0)]);
+    let kept = increment(wal.begin_exclusive().unwrap());
+    assert!(matches!(wal.submit(kept.clone()), Err(Error::LogFull { .. })));
+    assert!(matches!(poll(&mut Box::pin(wal.submit_async(kept.clone()))), Some(Err(Error::LogFull { .. }))));
+    wal.checkpoint(CheckpointMode::Restart).unwrap();
+    assert!(matches!(wal.try_submit(&batch(&wal, &[(1, 9)])), Err(Error::QueueFull)));
+    wal.commit(kept).unwrap();
+    assert_eq!(count(&wal), 1);
+}
+
+#[test]
+fn a_failed_sync_tells_those_who_queue_for_the_turn() {
+    let (disk, wal) = open(manual());
+    let queued = wal.submit(batch(&wal, &[(1, 1)])).unwrap();
+    let _holder = wal.begin_exclusive().unwrap();
+    let mut begin = Box::pin(wal.begin_exclusive_async());
+    let mut submit = Box::pin(wal.submit_async(batch(&wal, &[(2, 2)])));
+    assert!(poll(&mut begin).is_none() && poll(&mut submit).is_none());
+    disk.inject(OpKind::Sync, .., Fault::Error(ErrorKind::Other));
+    queued.wait().unwrap_err();
+    assert!(matches!(poll(&mut begin), Some(Err(Error::Poisoned { .. }))));
+    assert!(matches!(poll(&mut submit), Some(Err(Error::Poisoned { .. }))));
 }

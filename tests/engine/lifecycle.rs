@@ -94,6 +94,23 @@ fn the_first_transaction_can_choose_the_page_size_and_starts_afresh() {
 }
 
 #[test]
+fn a_first_page_that_would_reopen_with_another_page_size_is_refused() {
+    let (disk, wal) = open(manual());
+    let commit_header = |page_size: u16| {
+        let mut image = [0; PAGE];
+        image[..18].copy_from_slice(&[&b"SQLite format 3\0"[..], &page_size.to_be_bytes()].concat());
+        let mut tx = wal.begin().unwrap();
+        tx.write_page(1, &image).unwrap();
+        wal.commit(tx.seal().unwrap())
+    };
+    let accepted = commit_header(PAGE as u16).unwrap().lsn();
+    let error = commit_header(8192).unwrap_err();
+    assert!(error.to_string().contains("page size"), "{error}");
+    wal.close().unwrap();
+    assert_eq!(reopen(&disk, manual()).durable_lsn(), accepted);
+}
+
+#[test]
 fn close_flushes_and_frees_the_files_whatever_is_still_alive() {
     let (disk, wal) = open(manual());
     put(&wal, &[(1, 1)]);

@@ -41,7 +41,7 @@ pub fn pages_of(snapshot: &Snapshot) -> Pages {
     stamps(snapshot.page_count(), |page, image| snapshot.read_page(page, image))
 }
 
-pub fn pages_in(tx: &mut Transaction) -> Pages {
+pub fn pages_in(tx: &Transaction) -> Pages {
     stamps(tx.page_count(), |page, image| tx.read_page(page, image))
 }
 

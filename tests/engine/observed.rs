@@ -7,12 +7,11 @@ use walfold::storage::sim::{Fault, OpKind, Survival};
 use walfold::{Error, Transaction};
 
 use crate::common::{batch, eventually, fills, put};
-use crate::rig::{finish, get, hold_flush, manual, open, reopen, set, spawn};
+use crate::rig::{FRAME, HEADER, finish, get, hold_flush, manual, open, reopen, set, spawn};
 
 #[test]
 fn a_writer_that_commits_nothing_waits_for_what_it_read() {
-    let looks: [fn(&mut Transaction); 2] =
-        [|tx| assert_eq!(get(tx, 2), 2), |tx| assert_eq!(tx.page_count(), 2)];
+    let looks: [fn(&Transaction); 2] = [|tx| assert_eq!(get(tx, 2), 2), |tx| assert_eq!(tx.page_count(), 2)];
     let ends: [fn(Transaction); 4] = [
         drop,
         |tx| tx.rollback().unwrap(),
@@ -23,8 +22,8 @@ fn a_writer_that_commits_nothing_waits_for_what_it_read() {
         let (disk, wal) = open(manual());
         put(&wal, &[(1, 1)]);
         let _queued = wal.submit(batch(&wal, &[(2, 2)])).unwrap();
-        let mut tx = wal.begin().unwrap();
-        look(&mut tx);
+        let tx = wal.begin().unwrap();
+        look(&tx);
         assert_eq!(fills(&wal), [1]);
         end(tx);
         assert_eq!(fills(&reopen(&disk.crash_image(0, Survival::Nothing), manual())), [1, 2]);
@@ -48,8 +47,8 @@ fn the_turn_passes_on_before_the_wait() {
     put(&wal, &[(1, 1)]);
     let _flushing = wal.submit(batch(&wal, &[(1, 2)])).unwrap();
     let flush = hold_flush(&disk, &wal);
-    let mut tx = wal.begin_exclusive().unwrap();
-    assert_eq!(get(&mut tx, 1), 2);
+    let tx = wal.begin_exclusive().unwrap();
+    assert_eq!(get(&tx, 1), 2);
     let rollback = spawn(&wal, move |_| tx.rollback());
     eventually("the turn is free", || wal.begin_exclusive_timeout(Duration::ZERO).is_ok());
     assert!(!rollback.is_finished());
@@ -62,8 +61,29 @@ fn a_rollback_says_when_what_it_read_may_be_lost() {
     let (disk, wal) = open(manual());
     put(&wal, &[(1, 1)]);
     let _queued = wal.submit(batch(&wal, &[(1, 2)])).unwrap();
-    let mut tx = wal.begin().unwrap();
-    assert_eq!(get(&mut tx, 1), 2);
+    let tx = wal.begin().unwrap();
+    assert_eq!(get(&tx, 1), 2);
     disk.inject(OpKind::Sync, .., Fault::Error(ErrorKind::Other));
     assert!(matches!(tx.rollback(), Err(Error::OutcomeUnknown { .. })));
+}
+
+#[test]
+fn an_empty_seal_says_when_what_it_read_may_be_lost() {
+    let (disk, wal) = open(manual());
+    let _queued = wal.submit(batch(&wal, &[(1, 2)])).unwrap();
+    let tx = wal.begin().unwrap();
+    assert_eq!(get(&tx, 1), 2);
+    disk.inject(OpKind::Sync, .., Fault::Error(ErrorKind::Other));
+    assert!(matches!(tx.seal(), Err(Error::OutcomeUnknown { .. })));
+}
+
+#[test]
+fn a_writer_whose_commit_is_refused_waits_for_what_it_read() {
+    let (_disk, wal) = open(manual().max_log_bytes(HEADER + FRAME));
+    let queued = wal.submit(batch(&wal, &[(1, 2)])).unwrap();
+    let mut tx = wal.begin().unwrap();
+    assert_eq!(get(&tx, 1), 2);
+    set(&mut tx, 1, 3);
+    assert!(matches!(wal.commit(tx.seal().unwrap()), Err(Error::LogFull { .. })));
+    assert_eq!(wal.durable_lsn(), queued.lsn());
 }

@@ -71,6 +71,7 @@ fn every_key_sets_its_namesake_however_the_file_was_saved() {
     assert_reads(EVERY_KEY, &expected);
     assert_reads(&format!("\u{feff}{}", EVERY_KEY.replace('\n', "\r\n")), &expected);
     assert_reads("read_only = true", &Options::default().read_only(true));
+    assert_reads("renew_identity = true", &Options::default().renew_identity(true));
     assert_reads("", &Options::default());
 }
 

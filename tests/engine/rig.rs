@@ -45,7 +45,7 @@ pub fn reopen(disk: &SimDisk, options: Options) -> Wal {
     Wal::open(DB, options.storage(disk.clone())).unwrap()
 }
 
-pub fn get(tx: &mut Transaction, page: u32) -> u8 {
+pub fn get(tx: &Transaction, page: u32) -> u8 {
     let mut image = [0xee; PAGE];
     tx.read_page(page, &mut image).unwrap();
     image[0]

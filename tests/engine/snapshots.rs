@@ -19,8 +19,8 @@ fn reads_go_on_while_a_flush_is_in_io_and_snapshots_do_not_see_it() {
         let flush = Held::at((&disk, &wal), kind, LOG, |wal| put(&wal, &[(1, 3), (3, 3)]));
         let during = finish(spawn(&wal, |wal| {
             assert_eq!(fills(&wal), [1, 2]);
-            let mut tx = wal.begin().unwrap();
-            assert_eq!([1, 2, 3].map(|page| get(&mut tx, page)), [3, 2, 3]);
+            let tx = wal.begin().unwrap();
+            assert_eq!([1, 2, 3].map(|page| get(&tx, page)), [3, 2, 3]);
             (wal.snapshot(), tx)
         }));
         flush.finish();
