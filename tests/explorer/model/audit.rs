@@ -84,7 +84,10 @@ impl Auditor {
         self.cut_and_recheck(&probe, disk, &allowed[shown]);
 
         // Writing a dropped commit again mends the checksum chain to whatever lay behind it.
-        let dropped = allowed.get(shown + 1).filter(|_| self.rng.u8(..4) > 0);
+        let dropped = allowed.get(shown + 1).filter(|_| stranded.is_some() || self.rng.bool());
+        if stranded.is_some() {
+            probe.watch().cuts_per_operation = 8;
+        }
         dropped.iter().for_each(|_| self.tally.note("dropped commit written again"));
         let next = dropped.cloned().unwrap_or_else(|| self.new_commit(&allowed[shown]));
         let receipt = wal.commit(next.redo.clone().unwrap()).expect("a recovered log takes commits");

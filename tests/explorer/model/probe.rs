@@ -5,9 +5,10 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use fastrand::Rng;
+use walfold::inspect;
 use walfold::storage::sim::{Fault, Op, OpKind, SimDisk, Survival};
 
-use super::setup::DATABASE;
+use super::setup::{DATABASE, LOG};
 
 /// What one crash leaves.
 #[derive(Debug)]
@@ -23,8 +24,9 @@ pub struct Crash {
 
 pub struct Watch {
     rng: Rng,
-    /// Also keeps kills, and several power cuts at each sync, where the most is undecided.
+    /// Also keeps kills, and more power cuts at each sync, where the most is undecided.
     thorough: bool,
+    pub cuts_per_operation: u32,
     pub crashes: Vec<Crash>,
     /// A fault for an operation of this kind, after letting some pass.
     pub armed: Option<(OpKind, u32, Fault)>,
@@ -41,7 +43,16 @@ pub struct Probe(Arc<Mutex<Watch>>);
 impl Probe {
     pub fn attach(disk: &SimDisk, rng: Rng, thorough: bool) -> Probe {
         let (crashes, armed, failed, lost_sync, at_database_sync) = Default::default();
-        let watch = Watch { rng, thorough, crashes, armed, failed, lost_sync, at_database_sync };
+        let watch = Watch {
+            rng,
+            thorough,
+            cuts_per_operation: 1,
+            crashes,
+            armed,
+            failed,
+            lost_sync,
+            at_database_sync,
+        };
         let probe = Probe(Arc::new(Mutex::new(watch)));
         let hook = probe.clone();
         disk.add_hook(move |disk, op| {
@@ -73,8 +84,11 @@ impl Watch {
     fn before(&mut self, disk: &SimDisk, op: &Op) -> Option<Fault> {
         if !matches!(op.kind(), OpKind::Open | OpKind::Read | OpKind::Size | OpKind::Lock) {
             let is_sync = op.kind() == OpKind::Sync;
-            for _ in 0..if self.thorough && is_sync { 2 } else { 1 } {
+            for _ in 0..self.cuts_per_operation + u32::from(self.thorough && is_sync) {
                 self.keep_power_cut(disk, Some(op), Survival::Random);
+            }
+            if self.thorough && is_sync && op.path() == Path::new(LOG) {
+                self.keep_a_cut_that_strands(disk, op);
             }
             if self.thorough && (is_sync || self.rng.u8(..4) == 0) {
                 let (before, lost_sync) = (Some(op.clone()), self.lost_sync);
@@ -91,6 +105,14 @@ impl Watch {
         self.failed |= !matches!(fault, Fault::Short(_));
         self.lost_sync |= fault == Fault::LostSync;
         Some(fault)
+    }
+
+    /// A torn commit with a whole one behind it is the hardest case, and too rare to leave to chance.
+    fn keep_a_cut_that_strands(&mut self, disk: &SimDisk, op: &Op) {
+        let strands = |image: &SimDisk| inspect(image, LOG).is_ok_and(|log| log.stranded_commits() > 0);
+        let found = (0..12).map(|_| disk.crash_image(self.rng.u64(..), Survival::Random)).find(strands);
+        let crash = |disk| Crash { disk, before: Some(op.clone()), killed: false, lost_sync: false };
+        self.crashes.extend(found.map(crash));
     }
 
     fn keep_power_cut(&mut self, disk: &SimDisk, before: Option<&Op>, survival: Survival) {
