@@ -14,7 +14,7 @@ use std::io::{Write, stderr};
 const QUICK_HISTORIES: u64 = 40;
 
 /// The quick share is worth something only while it reaches all of these.
-const EVENTS: [&str; 16] = [
+const EVENTS: [&str; 17] = [
     "automatic checkpoint",
     "backup",
     "checkpoint beside commits",
@@ -27,6 +27,7 @@ const EVENTS: [&str; 16] = [
     "follower restarted",
     "group of several commits",
     "lost sync",
+    "more than one group can hold",
     "passive checkpoint",
     "reset",
     "snapshot carried over a reset",

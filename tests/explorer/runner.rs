@@ -9,17 +9,19 @@ use fastrand::Rng;
 
 use crate::model::{self, Setup, Tally};
 
-/// Every seed that is a multiple of this has commits of megabytes.
+/// Every seed that is a multiple of this has commits of megabytes, and audits a sample of its crashes.
 const HUGE_EVERY: u64 = 128;
 
 /// Runs the history of `seed`. A failure says how to run it again.
 pub fn history(seed: u64) -> Tally {
     let mut rng = Rng::with_seed(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15));
-    let (mut setup, mut steps) = (Setup::new(rng.u64(..)), rng.usize(10..40));
+    let mut setup = Setup::new(rng.u64(..));
+    let mut steps: Vec<_> = (0..rng.usize(10..40)).map(|_| (rng.u8(..), rng.u64(..))).collect();
     if seed.is_multiple_of(HUGE_EVERY) {
-        (setup, steps) = (Setup { audit_one_in: 8, ..setup.with_huge_commits() }, 8);
+        setup = Setup { audit_one_in: 8, ..setup.with_huge_commits() };
+        steps.truncate(6);
+        steps.iter_mut().step_by(3).for_each(|(choice, _)| *choice = model::GROUP);
     }
-    let steps: Vec<_> = (0..steps).map(|_| (rng.u8(..), rng.u64(..))).collect();
     panic::catch_unwind(|| model::run(setup, steps)).unwrap_or_else(|_| {
         panic!("replay with: WALFOLD_CRASH_SEED={seed} cargo test --all-features --test explorer every_crash")
     })

@@ -131,6 +131,12 @@ impl Auditor {
         let wal = Wal::open(path, options).expect("the default mode opens whatever a crash leaves");
         assert!(!wal.recovery_report().needs_salvage());
         let shown = identify(allowed, &wal.snapshot()).unwrap();
+        // Each stranded commit, and the torn one before them, must be one that was in flight.
+        let stranded = wal.recovery_report().stranded_commits() as usize;
+        assert!(
+            stranded == 0 || shown + 1 + stranded < allowed.len(),
+            "{stranded} commits pass for stranded"
+        );
         self.tally.states += 1;
         self.tally.trace((allowed[shown].lsn, wal.recovery_report().valid_frames()));
         (wal, shown)

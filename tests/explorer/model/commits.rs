@@ -4,6 +4,7 @@ use fastrand::Rng;
 use futures_lite::future::block_on;
 use walfold::{CommitOutcome, Durability, Lsn, Result, Transaction, TransactionFrameBatch, Wal};
 
+use super::setup::MAX_GROUP_BYTES;
 use super::state::State;
 use super::world::World;
 
@@ -131,8 +132,12 @@ impl World {
         self.history.push(next);
         self.leader.submitted = lsn.get();
 
-        // `try_submit` would refuse to wait for that checkpoint.
-        let route = if starts_checkpoint && route == 0 { 1 } else { route };
+        if self.leader.queued_bytes + bytes > MAX_GROUP_BYTES {
+            self.note("more than one group can hold");
+        }
+
+        // `try_submit` would refuse to wait for that checkpoint, and a snapshot would stall it.
+        let route = if starts_checkpoint && matches!(route, 0 | 8) { route + 1 } else { route };
         let is_durable = self.submit(&wal, batch, lsn, route)?;
         self.leader.queued(bytes)?;
         if starts_checkpoint {
@@ -167,6 +172,11 @@ impl World {
                 .submit(batch)
                 .map(|ticket| ticket.lsn())
                 .and_then(|lsn| wal.wait_for_lsn(lsn).map(|()| lsn)),
+            8 => wal.commit_to_snapshot(batch).map(|snapshot| {
+                let lsn = snapshot.lsn();
+                self.snapshots.push((snapshot, self.history.last().unwrap().clone()));
+                lsn
+            }),
             _ => wal.commit(batch).map(|receipt| receipt.lsn()),
         };
         assert_eq!(given?, lsn, "LSNs count up by one");

@@ -21,4 +21,4 @@ mod world;
 
 pub use setup::Setup;
 pub use tally::Tally;
-pub use world::run;
+pub use world::{GROUP, run};

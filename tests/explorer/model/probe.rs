@@ -2,7 +2,7 @@
 
 use std::mem;
 use std::path::Path;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use fastrand::Rng;
 use walfold::inspect;
@@ -65,7 +65,8 @@ impl Probe {
     }
 
     pub fn watch(&self) -> MutexGuard<'_, Watch> {
-        self.0.lock().unwrap()
+        // A failed check unwinds through the log's own clean-up, which does I/O.
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn take_crashes(&self) -> Vec<Crash> {

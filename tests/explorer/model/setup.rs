@@ -55,7 +55,8 @@ impl Setup {
     /// Commits of megabytes, so that groups reach the format's cap and single commits exceed it.
     #[must_use]
     pub fn with_huge_commits(self) -> Setup {
-        Setup { page_size: 65536, max_pages: 80, max_writes: 80, checkpoint_bytes: None, ..self }
+        let policy = GatherPolicy::Adaptive;
+        Setup { page_size: 65536, max_pages: 72, max_writes: 144, policy, checkpoint_bytes: None, ..self }
     }
 
     /// Options under which no timer ever fires and no checkpoint waits.

@@ -14,6 +14,9 @@ use super::setup::{DATABASE, Setup};
 use super::state::{State, between};
 use super::tally::Tally;
 
+/// A choice that queues several commits and flushes them together.
+pub const GROUP: u8 = 9;
+
 pub struct World {
     pub setup: Setup,
     pub auditor: Auditor,
@@ -74,7 +77,7 @@ impl World {
     fn step(&mut self, choice: u8, rng: &mut Rng) -> Result<()> {
         match choice % 32 {
             0..=8 => self.commit(rng)?,
-            9..=11 => {
+            GROUP..=11 => {
                 (0..rng.u8(2..6)).try_for_each(|_| self.enqueue(rng))?;
                 self.flush(rng)?;
             }
