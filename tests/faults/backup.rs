@@ -1,8 +1,10 @@
 //! A backup is whole or absent, whatever interrupts it.
 
+use std::fs;
 use std::io::ErrorKind;
 
 use walfold::storage::sim::{Fault, SimDisk};
+use walfold::storage::{OsStorage, Storage};
 use walfold::{Options, Position, Wal};
 
 use crate::history::History;
@@ -63,4 +65,26 @@ fn a_backup_that_fails_at_any_io_leaves_no_half_copy_and_the_database_usable() {
         history.put(&wal, &[(1, 7)]);
         assert_eq!(after_power_cut(&disk), history.last());
     }
+}
+
+#[test]
+fn a_backup_overwrites_nothing_and_is_not_put_beside_a_hot_journal() {
+    for suffix in ["", "-wal", "-partial", "-journal"] {
+        let (disk, wal, _) = source();
+        disk.set_contents(format!("{COPY}{suffix}"), b"in the way");
+        let before = files(&disk);
+        let message = wal.backup(COPY).unwrap_err().to_string();
+        assert!(message.contains(&format!("{COPY}{suffix}:")), "{message}");
+        assert!(files(&disk) == before);
+    }
+}
+
+#[test]
+fn a_file_that_takes_the_backups_name_meanwhile_is_not_replaced() {
+    let dir = tempfile::tempdir().unwrap();
+    let [partial, taken] = ["copy.db-partial", "copy.db"].map(|name| dir.path().join(name));
+    fs::write(&partial, "the backup").unwrap();
+    fs::write(&taken, "a newcomer").unwrap();
+    assert_eq!(OsStorage::default().rename(&partial, &taken).unwrap_err().kind(), ErrorKind::AlreadyExists);
+    assert_eq!(fs::read(&taken).unwrap(), b"a newcomer");
 }

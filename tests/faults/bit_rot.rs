@@ -1,7 +1,7 @@
 //! Damage that reaches a frame after its commit.
 
 use walfold::storage::sim::SimDisk;
-use walfold::{CheckpointMode, Error, Wal};
+use walfold::{CheckpointMode, Error, Lsn, Wal};
 
 use crate::common::{eventually, put};
 use crate::rig::*;
@@ -70,4 +70,15 @@ fn a_checkpoint_never_copies_an_older_generations_frame_that_has_come_back() {
     log[frame(0)..frame(3)].copy_from_slice(&old[frame(0)..frame(3)]);
     disk.set_contents(LOG, &log);
     assert_not_copied(&disk, &wal.checkpoint(CheckpointMode::Restart).unwrap_err(), 0);
+}
+
+#[test]
+fn a_tail_that_meets_a_damaged_frame_yields_nothing_of_it_and_poisons_the_log() {
+    let disk = logged(3);
+    let wal = open(&disk);
+    disk.flip_bits(LOG, frame(1) as u64 + 100, 1).unwrap();
+    let mut tail = wal.tail(Lsn::ZERO).unwrap();
+    assert_eq!(tail.next().unwrap().unwrap().lsn().get(), 1);
+    assert!(matches!(tail.next(), Some(Err(Error::CorruptFrame { .. }))));
+    assert!(matches!(wal.begin(), Err(Error::Poisoned { .. })));
 }

@@ -1,15 +1,17 @@
 //! Writes and syncs that fail: the log is poisoned, and reopening recovers.
 
 use std::io::ErrorKind;
+use std::sync::mpsc;
 
 use walfold::storage::sim::{Fault, OpKind, SimDisk};
 use walfold::{
-    CheckpointMode, Error, FrameSubmission, TransactionFrameBatch, Wal, WalFile, WalFileOptions,
-    write_consolidated_frames,
+    CheckpointMode, ConsolidationPhase, Error, FrameSubmission, TransactionFrameBatch, Wal, WalFile,
+    WalFileOptions, write_consolidated_frames,
 };
 
-use crate::common::{batch, put};
+use crate::common::{HANG, batch, eventually, put};
 use crate::history::History;
+use crate::pause::Pause;
 use crate::rig::*;
 
 fn blind_batch() -> TransactionFrameBatch {
@@ -156,5 +158,34 @@ fn a_full_disk_says_so_keeps_earlier_commits_and_works_again_once_there_is_room(
             wal.commit(batch(&wal, &[(1, 200)])).unwrap();
             assert_eq!(after_power_cut(&disk), shown(&wal));
         }
+    }
+}
+
+#[test]
+fn a_flusher_that_waits_out_a_reset_acknowledges_nothing_if_the_reset_fails() {
+    // The flusher races the poisoning, and may lose by luck.
+    for kind in [OpKind::Write, OpKind::Sync].repeat(20) {
+        let disk = logged(2);
+        let wal = open(&disk);
+        let (writer, (tell, pauses)) = (wal.clone(), mpsc::channel());
+        let hooked = disk.clone();
+        // A commit during the first copy leaves the reset something to copy with flushing paused.
+        before(&disk, OpKind::Sync, DB, move || {
+            put(&writer, &[(3, 3)]);
+            let pause = Pause::at(&hooked, kind, DB);
+            hooked.inject(kind, 0..1, Fault::Error(ErrorKind::Other));
+            tell.send(pause).unwrap();
+        });
+        let checkpoint = spawn(&wal, |wal| wal.checkpoint(CheckpointMode::Restart));
+        let pause = pauses.recv_timeout(HANG).unwrap();
+        pause.wait_until_reached();
+        let flusher = spawn(&wal, |wal| wal.commit(blind_batch()));
+        eventually("it has taken its group", || wal.epoch().1 == ConsolidationPhase::Flushing);
+        pause.resume();
+
+        assert!(matches!(finish(checkpoint).unwrap(), Err(Error::Io { .. })));
+        assert!(matches!(finish(flusher).unwrap(), Err(Error::OutcomeUnknown { .. })));
+        assert_poisoned(&disk, wal, true);
+        assert_eq!(shown(&open(&disk)), (3, vec![1, 2, 3]));
     }
 }

@@ -111,7 +111,7 @@ fn walfold_is_refused_while_sqlite_has_the_database() {
                 let held = enter(role, place, &path).unwrap();
                 let log = || fs::read(dir.path().join(LOG)).ok();
                 let before = log();
-                for comer in [Walfold, ReadOnlyWalfold] {
+                for comer in [Walfold, ReadOnlyWalfold, UnprivilegedWalfold] {
                     assert!(enter(comer, ThisProcess, &path).is_none(), "{journal_mode} {place:?} {role:?}");
                 }
                 assert!(log() == before);
@@ -128,12 +128,61 @@ fn a_refused_open_leaves_this_processs_sqlite_connection_its_lock() {
     for journal_mode in JOURNALS {
         let (_dir, path) = sqlite_database(journal_mode);
         let connection = enter(SqliteReader, ThisProcess, &path).unwrap();
-        for comer in [Walfold, ReadOnlyWalfold, Walfold] {
+        for comer in [Walfold, ReadOnlyWalfold, UnprivilegedWalfold, Walfold] {
             assert!(enter(comer, ThisProcess, &path).is_none());
             assert!(enter(SqliteExclusive, ChildProcess, &path).is_none(), "{journal_mode}");
             assert!(enter(Walfold, ChildProcess, &path).is_none(), "{journal_mode}");
         }
         drop(connection);
         assert!(enter(SqliteExclusive, ChildProcess, &path).is_some());
+    }
+}
+
+/// Asked who holds a lock, the system names only one of those who share it.
+#[test]
+fn a_refused_open_leaves_that_lock_also_when_another_process_shares_it() {
+    for order in [[ChildProcess, ThisProcess], [ThisProcess, ChildProcess]] {
+        let (_dir, path) = sqlite_database("WAL");
+        let [first, second] = order.map(|place| enter(SqliteReader, place, &path).unwrap());
+        assert!((0..2).all(|_| enter(Walfold, ThisProcess, &path).is_none()));
+        let (_ours, theirs) = if matches!(order[0], ThisProcess) { (first, second) } else { (second, first) };
+        drop(theirs);
+        assert!(enter(Walfold, ChildProcess, &path).is_none(), "{order:?}");
+    }
+}
+
+#[test]
+fn readers_without_write_access_share_the_files_but_not_with_a_writer() {
+    let (_dir, path) = sqlite_database("WAL");
+    for place in PLACES {
+        let writer = hold(&path);
+        assert!(enter(UnprivilegedWalfold, place, &path).is_none());
+        writer.close().unwrap();
+        let _reader = enter(UnprivilegedWalfold, place, &path).unwrap();
+        assert!(enter(UnprivilegedWalfold, ThisProcess, &path).is_some());
+        assert!(enter(Walfold, ThisProcess, &path).is_none());
+    }
+}
+
+#[test]
+fn a_reader_without_write_access_sees_sqlites_lock_behind_another_readers() {
+    let (_dir, path) = sqlite_database("WAL");
+    let _reader = enter(UnprivilegedWalfold, ThisProcess, &path).unwrap();
+    let _sqlite = enter(SqliteReader, ChildProcess, &path).unwrap();
+    assert!(enter(UnprivilegedWalfold, ThisProcess, &path).is_none());
+}
+
+#[test]
+fn a_bare_log_and_sqlite_exclude_each_other() {
+    for place in PLACES {
+        let (dir, path) = sqlite_database("WAL");
+        let bare = || WalFile::open(dir.path().join(LOG), WalFileOptions::default());
+        let sqlite = enter(SqliteWriter, place, &path).unwrap();
+        assert!(matches!(bare(), Err(Error::Locked { .. })));
+        drop(sqlite);
+        let log = bare().unwrap();
+        assert!(enter(SqliteReader, place, &path).is_none());
+        drop(log);
+        assert!(enter(SqliteReader, place, &path).is_some());
     }
 }

@@ -111,3 +111,15 @@ fn a_missing_directory_is_refused_and_not_created() {
     assert!(error.to_string().contains("absent"), "{error}");
     assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 0);
 }
+
+#[test]
+fn a_log_that_is_a_symbolic_link_is_refused_and_its_target_left_alone() {
+    let dir = tempfile::tempdir().unwrap();
+    let target = dir.path().join("notes");
+    fs::write(&target, [7; 100]).unwrap();
+    std::os::unix::fs::symlink(&target, dir.path().join(LOG)).unwrap();
+    let error = Wal::open(dir.path().join(DB), Options::default()).unwrap_err();
+    assert!(error.to_string().contains("symbolic link"), "{error}");
+    assert_eq!(fs::read(&target).unwrap(), [7; 100]);
+    assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 2);
+}

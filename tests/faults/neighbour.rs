@@ -1,12 +1,13 @@
 //! Another user of a real database: stock SQLite or walfold, in this process or in a child.
 
 use std::any::Any;
-use std::io::{BufRead, BufReader, Read, stdin};
-use std::path::Path;
+use std::io::{self, BufRead, BufReader, Read, stdin};
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use rusqlite::{Connection, ErrorCode};
+use walfold::storage::{OpenMode, OsStorage, Storage, StorageFile};
 use walfold::{Error, Options, Wal};
 
 /// The test that a child runs. Its first step is [`serve_if_child`].
@@ -17,6 +18,8 @@ const ORDER: &str = "WALFOLD_TEST_NEIGHBOUR";
 pub enum Role {
     Walfold,
     ReadOnlyWalfold,
+    /// Read-only, and with no right to write the files.
+    UnprivilegedWalfold,
     /// It keeps a read transaction open.
     SqliteReader,
     /// It keeps a write transaction open.
@@ -46,12 +49,10 @@ fn enter_here(role: Role, path: &Path) -> Option<Box<dyn Any>> {
         Role::SqliteReader => "BEGIN; SELECT count(*) FROM t",
         Role::SqliteWriter => "BEGIN IMMEDIATE; INSERT INTO t VALUES (2)",
         Role::SqliteExclusive => "PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE",
-        Role::Walfold | Role::ReadOnlyWalfold => {
-            return match Wal::open(path, Options::default().read_only(matches!(role, Role::ReadOnlyWalfold)))
-            {
-                Err(Error::Locked { .. }) => None,
-                opened => Some(Box::new(opened.unwrap())),
-            };
+        Role::Walfold => return walfold(path, Options::default()),
+        Role::ReadOnlyWalfold => return walfold(path, Options::default().read_only(true)),
+        Role::UnprivilegedWalfold => {
+            return walfold(path, Options::default().read_only(true).storage(Unwritable));
         }
     };
     let connection = Connection::open(path).unwrap();
@@ -61,6 +62,43 @@ fn enter_here(role: Role, path: &Path) -> Option<Box<dyn Any>> {
         Err(error) if error.sqlite_error_code() == Some(ErrorCode::DatabaseBusy) => None,
         Err(error) => panic!("{error}"),
     }
+}
+
+fn walfold(path: &Path, options: Options) -> Option<Box<dyn Any>> {
+    match Wal::open(path, options) {
+        Err(Error::Locked { .. }) => None,
+        opened => Some(Box::new(opened.unwrap())),
+    }
+}
+
+/// Real files as they are to a user who may only read them, which root never is.
+#[derive(Debug)]
+struct Unwritable;
+
+impl Storage for Unwritable {
+    fn open(&self, path: &Path, mode: OpenMode) -> io::Result<Box<dyn StorageFile>> {
+        if mode == OpenMode::ReadOnly { OsStorage::default().open(path, mode) } else { denied() }
+    }
+
+    fn resolve(&self, path: &Path) -> io::Result<PathBuf> {
+        OsStorage::default().resolve(path)
+    }
+
+    fn rename(&self, _: &Path, _: &Path) -> io::Result<()> {
+        denied()
+    }
+
+    fn remove(&self, _: &Path) -> io::Result<()> {
+        denied()
+    }
+
+    fn sync_dir(&self, dir: &Path) -> io::Result<()> {
+        OsStorage::default().sync_dir(dir)
+    }
+}
+
+fn denied<T>() -> io::Result<T> {
+    Err(io::ErrorKind::PermissionDenied.into())
 }
 
 struct Running(Child);
@@ -88,7 +126,7 @@ pub fn serve_if_child() -> bool {
     use Role::*;
     let Ok(order) = std::env::var(ORDER) else { return false };
     let (name, path) = order.split_once(' ').unwrap();
-    let roles = [Walfold, ReadOnlyWalfold, SqliteReader, SqliteWriter, SqliteExclusive];
+    let roles = [Walfold, ReadOnlyWalfold, UnprivilegedWalfold, SqliteReader, SqliteWriter, SqliteExclusive];
     let role = roles.into_iter().find(|role| format!("{role:?}") == name).unwrap();
     let held = enter_here(role, Path::new(path));
     println!("entered: {}", held.is_some());

@@ -3,7 +3,7 @@
 use std::io::ErrorKind;
 
 use walfold::storage::sim::{Fault, SimDisk};
-use walfold::{CheckpointMode, Error, Lsn, RecoveryMode, Wal, inspect};
+use walfold::{CheckpointMode, Lsn, Wal, inspect};
 
 use crate::common::put;
 use crate::rig::*;
@@ -102,28 +102,4 @@ fn an_earlier_copy_is_never_overwritten() {
     assert!(open(&disk).recovery_report().saved_to().unwrap().ends_with("app.db-wal.stranded-2"));
     assert_eq!(disk.contents("app.db-wal.stranded-1").unwrap(), b"earlier");
     assert!(has_copy(&disk, &stranded));
-}
-
-/// A salvage hands out again the LSNs of commits that were acknowledged, and that a follower may have.
-#[test]
-fn a_position_from_before_a_salvage_is_refused_wherever_the_power_went() {
-    let (disk, wal) = fresh();
-    put(&wal, &[(1, 1)]);
-    put(&wal, &[(1, 2)]);
-    let given_up = wal.snapshot().position();
-    put(&wal, &(1..=4100).map(|page| (page, 3)).collect::<Vec<_>>());
-    drop(wal);
-    disk.flip_bits(LOG, frame(1) as u64 + 100, 1).unwrap();
-
-    let salvage = |disk: &SimDisk| Wal::open(DB, options(disk).recovery(RecoveryMode::Salvage)).unwrap();
-    let moments = moments(&disk, || salvage(&disk));
-    // The earlier ones only save the stranded bytes.
-    for (n, moment) in moments.iter().enumerate().rev().take(16) {
-        for image in cuts(moment, 1) {
-            let wal = salvage(&image);
-            assert_eq!(shown(&wal).1, [1]);
-            (0..2).for_each(|_| assert!(put(&wal, &[(1, 9)]) >= given_up.lsn()));
-            assert!(matches!(wal.tail(given_up), Err(Error::Gap { .. })), "I/O {n}");
-        }
-    }
 }

@@ -80,3 +80,27 @@ fn one_torn_transaction_never_passes_for_two_wherever_the_sectors_end() {
         (0..70).for_each(|_| assert!(put(&wal, &[(1, 1)]).get() > lsn));
     }
 }
+
+#[test]
+fn a_huge_transaction_torn_inside_a_frame_header_opens_in_every_mode() {
+    const BLOCK: usize = 4096;
+    let disk = SimDisk::new(1);
+    let wal = Wal::open(DB, options(&disk).page_size(BLOCK)).unwrap();
+    let _commits: Vec<_> = (0..600).map(|_| submit(&wal, &[(1, 1)])).collect();
+    wal.checkpoint(CheckpointMode::Restart).unwrap();
+    let old = disk.contents(LOG).unwrap();
+    put(&wal, &(1..=1100).map(|page| (page, 2)).collect::<Vec<_>>());
+    // A block starts at frame 510's checksum, so losing it leaves a sum that the older frame 511 follows.
+    let start = 32 + 510 * (24 + BLOCK) + 16;
+    assert_eq!(start % BLOCK, 0);
+    for lost in (1..=4).map(|blocks| start..start + blocks * BLOCK) {
+        let mut log = disk.contents(LOG).unwrap();
+        log[lost.clone()].copy_from_slice(&old[lost]);
+        for mode in MODES {
+            let torn = disk.fork();
+            torn.set_contents(LOG, &log);
+            let wal = Wal::open(DB, options(&torn).page_size(BLOCK).recovery(mode)).unwrap();
+            assert_eq!((shown(&wal), wal.recovery_report().stranded_commits()), ((600, vec![1]), 0));
+        }
+    }
+}
