@@ -47,6 +47,11 @@ impl FirstPage {
         self.lsn = Some(lsn);
     }
 
+    /// Makes SQLite drop its cache when it next begins to read.
+    pub(super) fn drop_cache(&mut self) {
+        self.lsn = None;
+    }
+
     /// Call when staged writes are thrown away.
     pub(super) fn abandoned(&mut self) {
         (self.lsn, self.counter_stored) = (None, false);

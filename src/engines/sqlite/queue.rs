@@ -114,3 +114,36 @@ fn unparker() -> Waker {
     }
     Arc::new(Unparker(thread::current())).into()
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::{Mutex, mpsc};
+
+    use super::*;
+    use crate::Options;
+
+    #[test]
+    fn writers_keep_the_order_of_their_arrival_across_calls_of_the_busy_handler() {
+        let dir = tempfile::tempdir().unwrap();
+        let wal = Wal::open(dir.path().join("app.db"), Options::default()).unwrap();
+        let (holder, served) = (wal.begin_exclusive().unwrap(), Mutex::new(Vec::new()));
+        thread::scope(|scope| {
+            for writer in 0..8 {
+                let ((called, calls), wal, served) = (mpsc::channel(), &wal, &served);
+                // The earlier a writer comes, the more often its time runs out.
+                let time = Duration::from_millis(1 + writer);
+                scope.spawn(move || {
+                    let handler = || {
+                        let _ = called.send(());
+                        grant(time)
+                    };
+                    let _turn = wait_for_turn(wal, Some(time), handler).unwrap().unwrap();
+                    served.lock().unwrap().push(writer);
+                });
+                calls.recv().unwrap();
+            }
+            drop(holder);
+        });
+        assert_eq!(served.into_inner().unwrap(), Vec::from_iter(0..8));
+    }
+}

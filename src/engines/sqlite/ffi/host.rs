@@ -79,23 +79,34 @@ impl Host {
 
     /// Whether SQLite has a journal open for this file. Ask in a transaction that has changed a page.
     pub(in crate::engines::sqlite) fn has_journal(&mut self) -> bool {
-        if self.journal.is_null() {
-            self.journal = self.find_journal().unwrap_or(null_mut());
+        if self.journal.is_null()
+            && let Some((db, name)) = self.schema()
+        {
+            // SAFETY: an open connection.
+            self.journal = unsafe { file_of(db, name, ffi::SQLITE_FCNTL_JOURNAL_POINTER) };
         }
         // SAFETY: the pager allocates the place together with our file, and frees them together.
         self.journal.is_null() || unsafe { !(*self.journal).pMethods.is_null() }
     }
 
-    fn find_journal(&self) -> Option<*mut sqlite3_file> {
+    /// Whether the connection is in a transaction on this file, not counting one that it is beginning.
+    pub(in crate::engines::sqlite) fn is_in_transaction(&self) -> bool {
+        // SAFETY: an open connection, and one of its schemas.
+        self.schema().is_some_and(
+            |(db, name)| unsafe { ffi::sqlite3_txn_state(db, name.as_ptr()) } != ffi::SQLITE_TXN_NONE,
+        )
+    }
+
+    /// The connection, and its name for this file.
+    fn schema(&self) -> Option<(*mut sqlite3, &CStr)> {
         let db = self.connection()?;
         // SAFETY: an open connection, whose names stay valid while nothing is detached.
         unsafe {
             (0..)
                 .map(|index| ffi::sqlite3_db_name(db, index))
                 .take_while(|name| !name.is_null())
-                .map(|name| CStr::from_ptr(name))
-                .find(|name| file_of(db, name, ffi::SQLITE_FCNTL_FILE_POINTER) == self.file)
-                .map(|name| file_of(db, name, ffi::SQLITE_FCNTL_JOURNAL_POINTER))
+                .map(|name| (db, CStr::from_ptr(name)))
+                .find(|(_, name)| file_of(db, name, ffi::SQLITE_FCNTL_FILE_POINTER) == self.file)
         }
     }
 

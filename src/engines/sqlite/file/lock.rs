@@ -1,7 +1,7 @@
 //! SQLite's locks, as snapshots and the writer's turn.
 
-use std::mem;
 use std::time::Duration;
+use std::{mem, thread};
 
 use rusqlite::ffi::{SQLITE_BUSY, SQLITE_BUSY_SNAPSHOT};
 
@@ -26,11 +26,18 @@ impl File {
             };
         if is_retry {
             if let Some(tx) = queue::wait_for_turn(wal, granted, || self.host.call_busy_handler())? {
+                if granted.is_none() {
+                    // Should this be no writer after all, its first read tells us.
+                    self.first_page.drop_cache();
+                }
                 self.first_page.move_to(tx.lsn());
                 self.view = View::Entitled(Writer::new(tx));
                 return Ok(());
             }
             self.retry = Retry::GaveUp;
+        } else if let Some(time) = granted {
+            // The busy handler counts this time as spent.
+            thread::sleep(time);
         }
         let snapshot = wal.snapshot();
         self.first_page.move_to(snapshot.lsn());
@@ -52,10 +59,12 @@ impl File {
                 self.view = View::Writing(Writer::new(tx));
                 return Ok(());
             }
-            None if wal.durable_lsn() == seen => SQLITE_BUSY,
-            Some(_) | None => SQLITE_BUSY_SNAPSHOT,
+            Some(_) => SQLITE_BUSY_SNAPSHOT,
+            None => SQLITE_BUSY,
         };
-        self.retry = if self.retry == Retry::GaveUp { Retry::No } else { Retry::Refused };
+        // SQLite does not try again for a transaction that has read.
+        let is_final = self.retry == Retry::GaveUp || self.host.is_in_transaction();
+        self.retry = if is_final { Retry::No } else { Retry::Refused };
         Err(Failure::Code(code))
     }
 
