@@ -104,6 +104,14 @@ impl<T: Send + 'static> Held<T> {
         Held(pause, thread)
     }
 
+    /// Lets it go on, as far as its next such operation.
+    pub fn advance(self, disk: &SimDisk, kind: OpKind, file: &'static str) -> Held<T> {
+        let next = Pause::at(disk, kind, file);
+        self.0.resume();
+        next.wait_until_reached();
+        Held(next, self.1)
+    }
+
     pub fn finish(self) -> T {
         self.0.resume();
         finish(self.1)

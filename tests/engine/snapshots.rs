@@ -93,8 +93,22 @@ fn a_read_of_the_database_survives_a_reset_overwriting_its_page() {
     let checkpoint = hold_checkpoint(&disk, &wal, CheckpointMode::Restart);
     let read = Held::at((&disk, &wal), OpKind::Read, DB, |wal| fills(&wal));
     put(&wal, &[(1, 9)]);
-    assert!(checkpoint.finish().was_reset());
+    let checkpoint = checkpoint.advance(&disk, OpKind::Sync, DB);
     assert_eq!(disk.contents(DB).unwrap()[0], 9);
+    assert_eq!(read.finish(), [1, 2]);
+    assert!(checkpoint.finish().was_reset());
+}
+
+#[test]
+fn a_read_of_the_log_that_begins_during_the_last_copy_survives_the_reset() {
+    let (disk, wal) = open(manual());
+    put(&wal, &[(1, 1)]);
+    let checkpoint = hold_checkpoint(&disk, &wal, CheckpointMode::Restart);
+    put(&wal, &[(2, 2)]);
+    let checkpoint = checkpoint.advance(&disk, OpKind::Sync, DB);
+    let read = Held::at((&disk, &wal), OpKind::Read, LOG, |wal| fills(&wal));
+    assert!(checkpoint.finish().was_reset());
+    put(&wal, &[(1, 8), (2, 9)]);
     assert_eq!(read.finish(), [1, 2]);
 }
 
