@@ -10,7 +10,7 @@ use walfold::{
     write_consolidated_frames,
 };
 
-use crate::common::{batch, put};
+use crate::common::put;
 use crate::history::History;
 use crate::rig::*;
 
@@ -190,30 +190,33 @@ fn the_lsn_never_goes_back_when_the_power_goes_while_recovering_from_a_kill() {
     let history = History::varied(&wal);
     for killed in moments(&disk, || wal.checkpoint(CheckpointMode::Truncate).unwrap()) {
         for moment in moments(&killed, || open(&killed)) {
-            cuts(&moment, 24).for_each(|image| history.assert_recovers(&image, history.last().0));
+            cuts(&moment, 100).for_each(|image| history.assert_recovers(&image, history.last().0));
         }
     }
 }
 
 #[test]
 fn a_commit_dropped_behind_a_torn_one_never_returns_when_that_is_written_again() {
-    for torn_frame in 1..=2 {
+    // The longer one ends with a sector, so that writing it again cannot touch the commit behind it.
+    assert_eq!(frame(20) % 512, 0);
+    for (frames, torn_frame) in [(2, 1), (2, 2), (19, 1), (19, 19)] {
         let (disk, wal) = fresh();
-        let a = [(2, 2), (3, 2)];
+        let torn: Vec<_> = (2..2 + frames).map(|page| (page, 2)).collect();
         put(&wal, &[(1, 1)]);
-        let _group = (submit(&wal, &a), submit(&wal, &[(1, 9)]));
+        let _group = (submit(&wal, &torn), submit(&wal, &[(1, 9)]));
         wal.force_flush().unwrap();
         drop(wal);
         disk.flip_bits(LOG, frame(torn_frame) as u64 + 600, 0xff).unwrap();
 
         let wal = open(&disk);
         assert_eq!((shown(&wal), wal.recovery_report().stranded_commits()), ((1, vec![1]), 1));
-        for moment in moments(&disk, || wal.commit(batch(&wal, &a)).unwrap()) {
-            for image in cuts(&moment, 100) {
+        let rewritten = (2, [vec![1], vec![2; torn.len()]].concat());
+        for moment in moments(&disk, || put(&wal, &torn)) {
+            for image in cuts(&moment, 200) {
                 let state = shown(&open(&image));
-                assert!(state == (1, vec![1]) || state == (2, vec![1, 2, 2]), "{state:?}");
+                assert!(state == (1, vec![1]) || state == rewritten, "{state:?}");
             }
         }
-        assert_eq!(after_power_cut(&disk), (2, vec![1, 2, 2]));
+        assert_eq!(after_power_cut(&disk), rewritten);
     }
 }
