@@ -5,9 +5,9 @@ use std::sync::Arc;
 use super::handle::Shared;
 use super::state::State;
 use super::turn::Turn;
-use crate::batch::{Commit, TransactionFrameBatch, check_transaction_size};
+use crate::batch::{Commit, Frames, TransactionFrameBatch, check_transaction_size};
 use crate::error::{Error, Result};
-use crate::format::MAX_FRAMES;
+use crate::format::{MAX_FRAMES, PageSize};
 use crate::lsn::Lsn;
 
 impl Shared {
@@ -49,7 +49,7 @@ impl Shared {
         lsn: Lsn,
     ) -> Result<Option<Commit>> {
         commit.frames.check_page_size(state.index.header.page_size)?;
-        check_transaction_size(commit.frames.page_bytes(), self.options.max_transaction_bytes)?;
+        self.check_limits(&commit.frames)?;
         let bytes = commit.frames.log_bytes();
         let has_room = self.has_room(state, bytes)?;
         if !has_room
@@ -70,19 +70,29 @@ impl Shared {
         Ok(Some(commit))
     }
 
+    /// Refuses frames that not even an empty log would take.
+    pub(super) fn check_limits(&self, frames: &Frames) -> Result<()> {
+        check_transaction_size(frames.page_bytes(), self.options.max_transaction_bytes)?;
+        let limit = self.log_limit(frames.page_size());
+        if frames.page_size().frame_offset(frames.len() as u64) > limit {
+            return Err(Error::LogFull { limit, held_by: None });
+        }
+        Ok(())
+    }
+
+    fn log_limit(&self, page_size: PageSize) -> u64 {
+        self.options.max_log_bytes.unwrap_or(u64::MAX).min(page_size.frame_offset(MAX_FRAMES))
+    }
+
     /// `Ok(false)` means "after the background checkpoint".
     fn has_room(&self, state: &State, bytes: u64) -> Result<bool> {
-        let page_size = state.index.header.page_size;
-        let limit = self.options.max_log_bytes.unwrap_or(u64::MAX).min(page_size.frame_offset(MAX_FRAMES));
+        let limit = self.log_limit(state.index.header.page_size);
         let used = state.index.log_bytes();
         if used + bytes <= limit {
             // Below the threshold anything goes in, or a huge batch would never find room.
             let due = self.options.checkpoint_bytes.is_some_and(|threshold| used >= threshold);
             let fits = used + bytes <= self.options.ceiling() || state.index.pages().is_empty();
             return Ok(fits || !due || state.stalled_at.is_some());
-        }
-        if page_size.frame_offset(0) + bytes > limit {
-            return Err(Error::LogFull { limit, held_by: None });
         }
         let held_by = state.stalled_at.and_then(|goal| state.holder(goal));
         if held_by.is_some() || self.options.checkpoint_bytes.is_none() {

@@ -24,6 +24,9 @@ impl Wal {
             });
         }
         if batch.lsn == Lsn::new(1) {
+            // Whatever would refuse it must do so before the follower takes on its identity.
+            batch.commit.frames.check_page_size(batch.commit.frames.page_size())?;
+            shared.check_limits(&batch.commit.frames)?;
             shared.redefine_if_empty(batch.commit.frames.page_size(), Some(batch.database_id))?;
         }
         let mut is_repeat = false;

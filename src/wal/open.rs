@@ -1,7 +1,7 @@
 //! Opening a database: lock, look, refuse with nothing changed or else recover.
 
 use std::io::ErrorKind;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -48,9 +48,10 @@ impl Wal {
         let database = open_database(&options, &path, &log_path)?;
         database.lock()?;
         // Beside an empty database SQLite, too, takes a journal for a leftover.
-        if database.size()? > 0 {
-            refuse_hot_journal(&*storage, &path)?;
-        }
+        let leftover_journal = match database.size()? {
+            0 => hot_journal(&*storage, &path)?,
+            _ => refuse_hot_journal(&*storage, &path).map(|()| None)?,
+        };
         let mode = if options.read_only { OpenMode::ReadOnly } else { OpenMode::ReadWrite };
         let log = File::open_if_present(&*storage, &log_path, mode)?;
         // With no write access we cannot keep SQLite from cutting the log.
@@ -69,6 +70,10 @@ impl Wal {
             }
         }
 
+        // It would turn hot with our first commit. Recovery syncs the directory.
+        if let Some(journal) = leftover_journal.filter(|_| !options.read_only) {
+            storage.remove(&journal).map_err(|e| Error::io("remove", &journal, e))?;
+        }
         // What we show must survive a power cut, whoever wrote it and however they ended.
         sync_found(&database, options.read_only)?;
         // Salvaged damage stays until the identity has changed, so that no crash can skip that.
@@ -151,18 +156,17 @@ fn open_database(options: &Options, path: &Path, log_path: &Path) -> Result<File
 }
 
 /// SQLite's rule: a journal whose first byte is not zero has a transaction to roll back.
-pub(super) fn refuse_hot_journal(storage: &dyn Storage, path: &Path) -> Result<()> {
-    let Some(journal) = File::open_if_present(storage, &sibling(path, "-journal"), OpenMode::ReadOnly)?
-    else {
-        return Ok(());
-    };
-    let mut first = [0];
-    journal.read_padded(&mut first, 0)?;
-    if first == [0] {
-        return Ok(());
+fn hot_journal(storage: &dyn Storage, database: &Path) -> Result<Option<PathBuf>> {
+    let (path, mut first) = (sibling(database, "-journal"), [0]);
+    if let Some(journal) = File::open_if_present(storage, &path, OpenMode::ReadOnly)? {
+        journal.read_padded(&mut first, 0)?;
     }
+    Ok((first != [0]).then_some(path))
+}
+
+pub(super) fn refuse_hot_journal(storage: &dyn Storage, database: &Path) -> Result<()> {
     let reason = "it is a hot rollback journal; query the database once with SQLite, which rolls it back";
-    Err(Error::incompatible(journal.path(), reason))
+    hot_journal(storage, database)?.map_or(Ok(()), |journal| Err(Error::incompatible(&journal, reason)))
 }
 
 /// The header that the log will have, and the pages in the database file.

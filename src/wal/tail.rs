@@ -102,14 +102,17 @@ impl Tail {
             other => other?,
         }
         let store = &self.shared.store;
-        let read = store.read_commit(lsn);
-        if let (Err(damage @ Error::CorruptFrame { .. }), Ok(())) =
-            (&read, self.shared.coordinator.check_open())
-        {
-            // Recovery would stop there, so no commit behind it may be acknowledged.
-            self.shared.coordinator.poison(damage.clone());
-        }
-        let commit = read?.ok_or_else(|| Error::Gap { after: self.after, reason: GONE.to_owned() })?;
+        let commit = match (store.read_commit(lsn), self.shared.coordinator.check_open()) {
+            // The file has been let go, and the next opening may have reused it.
+            (Err(_), Err(Error::Closed)) => None,
+            (Err(damage @ Error::CorruptFrame { .. }), _) => {
+                // Recovery would stop there, so no commit behind it may be acknowledged.
+                self.shared.coordinator.poison(damage.clone());
+                return Err(damage);
+            }
+            (read, _) => read?,
+        };
+        let commit = commit.ok_or_else(|| Error::Gap { after: self.after, reason: GONE.to_owned() })?;
         self.after = lsn;
         let mut state = store.state.lock();
         state.readers.tails.insert(self.id, lsn);
