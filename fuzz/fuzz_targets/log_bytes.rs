@@ -129,7 +129,7 @@ fn check_replay(disk: &SimDisk, commits: &[Commit<'_>]) {
     let mut expected = commits.iter().flat_map(|commit| &commit.frames);
     log.replay(|found| {
         assert!(expected.next() == Some(&(found.frame().page_number(), found.frame().image())));
-        Ok(())
+        Ok::<(), Error>(())
     })
     .unwrap();
     assert!(expected.next().is_none());
