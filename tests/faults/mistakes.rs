@@ -123,3 +123,11 @@ fn a_log_that_is_a_symbolic_link_is_refused_and_its_target_left_alone() {
     assert_eq!(fs::read(&target).unwrap(), [7; 100]);
     assert_eq!(fs::read_dir(dir.path()).unwrap().count(), 2);
 }
+
+#[test]
+fn a_journal_beside_no_database_is_a_leftover() {
+    let disk = SimDisk::new(1);
+    disk.set_contents("app.db-journal", &[0xd9; 512]);
+    put(&open(&disk), &[(1, 1)]);
+    assert_eq!(after_power_cut(&disk), (1, vec![1]));
+}
