@@ -8,7 +8,7 @@ use futures_lite::future::{block_on, poll_once};
 use walfold::storage::sim::{Fault, OpKind, SimDisk};
 use walfold::{CheckpointMode, CommittedBatch, Durability, Error, GroupCommitConfig, Lsn, Tail, Wal};
 
-use crate::common::{batch, eventually, put};
+use crate::common::{HANG, batch, eventually, put};
 use crate::pause::Pause;
 use crate::rig::{
     FRAME, LOG, assert_gap, history, leader, leader_with, next, options, pages, put_each, reset, under_load,
@@ -35,12 +35,12 @@ fn checkpoint_around<T>(disk: &SimDisk, wal: &Wal, mode: CheckpointMode, meanwhi
 fn every_form_of_tail_gets_every_commit_across_resets_under_writers_that_never_pause() {
     let forms: [fn(&mut Tail) -> CommittedBatch; 3] =
         [|tail| tail.next().unwrap().unwrap(), next, |tail| block_on(tail.next_async()).unwrap().unwrap()];
-    let wal =
-        leader_with(options(&SimDisk::new(1)).checkpoint_bytes(40 * FRAME).max_tail_lag_bytes(u64::MAX));
+    // A patient checkpoint holds the writers to the log's ceiling, so they cannot outrun the tails.
+    let wal = leader_with(options(&SimDisk::new(1)).checkpoint_bytes(40 * FRAME).reader_patience(HANG));
     let tails = forms.map(|form| (form, wal.tail(Lsn::ZERO).unwrap()));
     let follow = |form: fn(&mut Tail) -> CommittedBatch, mut tail: Tail| {
         let mut seen = Vec::new();
-        while seen.len() < 1000 || wal.metrics().snapshot().resets() < 5 {
+        while seen.len() < 1000 {
             let batch = form(&mut tail);
             assert!(batch.lsn() <= wal.durable_lsn());
             assert_eq!(tail.position(), batch.position());
@@ -54,8 +54,9 @@ fn every_form_of_tail_gets_every_commit_across_resets_under_writers_that_never_p
         })
     });
     for seen in seen {
-        assert!(seen.iter().map(|(lsn, pages)| (lsn, pages)).eq(commits.iter().take(seen.len())));
+        assert!(seen.iter().map(|(lsn, pages)| (lsn, pages)).eq(commits.iter().take(1000)));
     }
+    assert!(wal.metrics().snapshot().resets() >= 10);
 }
 
 #[test]
