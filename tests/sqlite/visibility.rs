@@ -31,10 +31,11 @@ fn waits_for_the_sync<T: Send>(
     while_syncing(&disk, &database, "INSERT INTO t VALUES (1)", |pause| {
         thread::scope(|scope| {
             let pause = pause;
+            // The committer whose sync is paused is one already.
+            let waiters = || database.wal().metrics().snapshot().waiters();
+            assert_eq!(waiters(), 1);
             let actor = scope.spawn(move || (act(&connection), connection));
-            eventually("it waits", || {
-                actor.is_finished() || database.wal().metrics().snapshot().waiters() > 0
-            });
+            eventually("it waits", || actor.is_finished() || waiters() == 2);
             assert!(!actor.is_finished(), "it ended before the commit that it read was durable");
             if cut_power {
                 disk.cut_power(Survival::Nothing);
