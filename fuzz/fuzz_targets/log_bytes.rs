@@ -140,7 +140,13 @@ fn check_tail(wal: &Wal, commits: &[Commit<'_>]) {
     let mut expected = Database::new(wal.page_size(), &[], &[]);
     let mut yielded = expected.clone();
     for commit in commits {
-        let batch = tail.next_timeout(Duration::ZERO).unwrap().unwrap();
+        let batch = match tail.next_timeout(Duration::ZERO) {
+            // No batch can say this.
+            Err(Error::Gap { .. }) if commit.frames.iter().all(|(page, _)| *page > commit.page_count) => {
+                return;
+            }
+            other => other.unwrap().unwrap(),
+        };
         let frames = batch.frames().map(|frame| (frame.page_number(), frame.image())).collect();
         yielded.apply(&Commit { frames, page_count: batch.page_count() });
         expected.apply(commit);

@@ -6,6 +6,7 @@
 //! | `WALFOLD_CRASH_STATES=N` | goes on until `N` crash states are checked |
 //! | `WALFOLD_CRASH_SEED=S` | replays one history; with the above, starts from it |
 
+mod findings;
 mod model;
 mod runner;
 
