@@ -15,6 +15,7 @@ use crate::storage::{OsStorage, Storage};
 /// | nothing, zeros, an older generation, or one torn transaction | opens | opens | opens |
 /// | stranded commits that one torn group explains | opens, reports | refuses | opens, reports |
 /// | stranded commits further on, or a damaged header before valid frames | refuses | refuses | opens, reports |
+/// | a damaged header before no valid frame | opens, reports | refuses | opens, reports |
 ///
 /// A refusal changes no byte. Stranded bytes are saved beside the log before they are cut.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
