@@ -144,12 +144,16 @@ fn open_database(options: &Options, path: &Path, log_path: &Path) -> Result<File
         return Ok(database);
     }
     // We create the database before its log, so a log with commits has lost its own.
-    if let Some(log) = File::open_if_present(storage, log_path, OpenMode::ReadWrite)?
-        && Survey::read(&log.shared_with_writers())?.holds_data()
-    {
+    if let Some(log) = File::open_if_present(storage, log_path, OpenMode::ReadWrite)? {
+        let survey = Survey::read(&log.shared_with_writers())?;
         // Unless another opener has made both just now.
-        let database = File::open_if_present(storage, path, OpenMode::ReadWrite)?;
-        return database.ok_or_else(|| Error::incompatible(path, LOST_DATABASE));
+        if let Some(database) = File::open_if_present(storage, path, OpenMode::ReadWrite)? {
+            return Ok(database);
+        }
+        if survey.holds_data() {
+            return Err(Error::incompatible(path, LOST_DATABASE));
+        }
+        survey.judge(options.file.recovery, log_path)?;
     }
     options.validate_for(options.file.settle_page_size(None, path)?)?;
     File::open(storage, path, OpenMode::Create)

@@ -177,7 +177,13 @@ impl Store {
                 },
             );
             if !self.moved_since(moves) {
-                return read.and_then(|()| staging.seal_at(mark.page_count)).map(Some);
+                return read.and_then(|()| {
+                    if staging.frames().len() == 0 {
+                        Ok(None)
+                    } else {
+                        staging.seal_at(mark.page_count).map(Some)
+                    }
+                });
             }
         }
     }
