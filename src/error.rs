@@ -45,7 +45,8 @@ pub enum Error {
         cause: Arc<Error>,
     },
 
-    /// An earlier failure stopped the log. This call changed nothing.
+    /// An earlier failure stopped the log. This call changed nothing. Close it, or drop every handle,
+    /// before opening it again.
     #[error("the log is poisoned; reopen it to recover: {cause}")]
     #[non_exhaustive]
     Poisoned {
@@ -70,7 +71,8 @@ pub enum Error {
         path: PathBuf,
     },
 
-    /// The way in which the log was opened, or its state, rules the call out.
+    /// The way in which the log was opened, or its state, rules the call out. Also for a batch sealed on
+    /// another log, and for a page 1 that is a SQLite header of another page size.
     #[error("not allowed: {reason}")]
     #[non_exhaustive]
     NotAllowed {

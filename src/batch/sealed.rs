@@ -119,7 +119,10 @@ pub struct TransactionFrameBatch {
 impl TransactionFrameBatch {
     /// Seals `frames` as a transaction that leaves the database at least `page_count` pages long, so
     /// that threads need not know their order. It never conflicts: the last writer wins. Of two
-    /// images of one page, the later counts.
+    /// images of one page, the later counts, in the place of the earlier.
+    ///
+    /// A bare [`WalFile`](crate::WalFile) that is opened with no commits does not know the database's
+    /// size. Give the true size then, not just the highest page written: the commit records it.
     ///
     /// # Errors
     /// [`InvalidOption`](crate::Error::InvalidOption) for an impossible page size,

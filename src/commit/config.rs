@@ -32,7 +32,8 @@ pub enum Durability {
     /// With its group, as the gather policy has it.
     #[default]
     Grouped,
-    /// Within the deferred interval. The call returns on submit, and a crash before the sync loses
+    /// Within the [deferred interval](GroupCommitConfig::deferred_interval).
+    /// [`commit_with`](crate::Wal::commit_with) returns on submit, and a crash before the sync loses
     /// the commit and those after it, whole.
     Deferred,
 }
@@ -72,7 +73,8 @@ impl GroupCommitConfig {
         GroupCommitConfig { policy, ..self }
     }
 
-    /// The number of frames that ends a flusher's wait; at least 1. It is no cap. Default: 64.
+    /// The number of frames (pages, not commits) that ends a flusher's wait; at least 1. It is no cap.
+    /// Default: 64.
     #[must_use]
     pub fn max_group_size(self, frames: usize) -> GroupCommitConfig {
         GroupCommitConfig { max_group_size: frames, ..self }

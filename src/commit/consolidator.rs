@@ -224,6 +224,13 @@ impl GroupCommitConsolidator {
     /// Pauses flushing, has `copy` put the log's frames in the engine's database and sync that, and
     /// resets the log. Submitting goes on meanwhile; `copy` must not wait for a commit.
     ///
+    /// Copy what [`WalFile::replay`] shows, not what the engine's index lists: a commit can be durable
+    /// before its thread has entered it there. Afterwards [`read_frame`](Self::read_frame) refuses the
+    /// copied frames, and the engine reads those pages from its database. Commits that were still
+    /// queued go into the reset log, and keep their positions.
+    ///
+    /// Nothing else bounds the log: the engine decides when to call this.
+    ///
     /// # Errors
     /// That of `copy`, which leaves the log as it was; [`Error::Poisoned`] or [`Error::Closed`];
     /// [`Error::Io`], which poisons.

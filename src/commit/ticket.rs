@@ -96,7 +96,8 @@ impl Ticket {
     }
 
     /// Where its first frame goes, for [`read_frame`](crate::GroupCommitConsolidator::read_frame).
-    /// The others follow in the order of [`frames`](crate::TransactionFrameBatch::frames).
+    /// The others follow in the order of [`frames`](crate::TransactionFrameBatch::frames). A
+    /// [`Wal`](crate::Wal) has no use for it.
     pub fn first_frame(&self) -> FramePosition {
         self.place.first_frame
     }

@@ -48,13 +48,15 @@ impl InspectedFrame {
     }
 }
 
-/// Reports on the log file at `path`, and changes nothing.
+/// Reports on the log file at `path`, and changes nothing. Give it `app.db-wal`, not the database,
+/// and for real files `&OsStorage::default()`.
 ///
 /// A log that a walfold has open can be inspected too, but its end is moving and may look damaged.
 ///
 /// # Errors
 /// [`Io`](crate::Error::Io) if the file cannot be read, and
-/// [`Incompatible`](crate::Error::Incompatible) for an unknown format version. Damage is no error.
+/// [`Incompatible`](crate::Error::Incompatible) for an unknown format version, or more frames or
+/// LSNs than a log can have. Damage is no error, and neither is a file that is not a log.
 pub fn inspect(storage: &dyn Storage, path: impl AsRef<Path>) -> Result<RecoveryReport> {
     inspect_frames(storage, path, |_| {})
 }

@@ -12,7 +12,8 @@ use crate::metrics::ConsolidationMetrics;
 use crate::storage::{File, OpenMode, Storage};
 
 /// Names a frame for as long as its log stays open. Positions count up across resets, so one that
-/// a reset has passed gives an error and never another page.
+/// a reset has passed gives an error and never another page. They start again at each opening, so
+/// never store one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FramePosition(pub(crate) u64);
 
@@ -159,7 +160,23 @@ impl WalFile {
         &self.report
     }
 
-    /// Shows every committed frame since the last reset to `visit`, verified and in order.
+    /// Shows every committed frame since the last reset to `visit`, verified and in order. A page's
+    /// last frame is its current image, unless a later [size](RecoveredFrame::page_count) cuts it off.
+    ///
+    /// ```
+    /// # use walfold::{Error, WalFile, WalFileOptions};
+    /// # let dir = tempfile::tempdir()?;
+    /// # let log = WalFile::open(dir.path().join("app.db-wal"), WalFileOptions::default())?;
+    /// let mut index = std::collections::BTreeMap::new();
+    /// log.replay(|found| {
+    ///     index.insert(found.frame().page_number(), found.position());
+    ///     if let Some(beyond) = found.page_count().and_then(|count| count.checked_add(1)) {
+    ///         index.split_off(&beyond);
+    ///     }
+    ///     Ok::<(), Error>(())
+    /// })?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     ///
     /// # Errors
     /// [`Error::Io`], [`Error::CorruptFrame`], [`Error::Poisoned`], or the first error of `visit`.

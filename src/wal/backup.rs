@@ -20,11 +20,13 @@ impl Wal {
     /// SQLite deletes such a log when it closes the copy, and cannot read the copy beside it in a
     /// folder that it may not write. Without the log the copy is whole, but starts no follower.
     ///
-    /// The copy appears under its name only once it is whole.
+    /// The copy is written as `path` + `-partial`, and gets its name only once it is whole. Remove what
+    /// a crash left of an earlier attempt before using the same `path` again.
     ///
     /// # Errors
-    /// [`Error::Io`], also if either file exists; [`Error::Poisoned`] or [`Error::Closed`]. The
-    /// database itself is never affected.
+    /// [`Error::Io`], also if any of the three files exists; [`Error::Incompatible`] if a hot SQLite
+    /// journal lies beside `path`; [`Error::Poisoned`] or [`Error::Closed`]. The database itself is never
+    /// affected.
     pub fn backup(&self, path: impl AsRef<Path>) -> Result<Position> {
         self.shared().coordinator.check_open()?;
         let storage = &*self.shared().options.file.storage;

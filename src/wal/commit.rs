@@ -54,7 +54,8 @@ impl Wal {
     }
 
     /// Checks `batch` for conflicts and gives it its LSN. It blocks only while the queue is full, the
-    /// log is waiting for a checkpoint, or another transaction is exclusive.
+    /// log is waiting for a checkpoint, or another transaction is exclusive. When it refuses a
+    /// transaction for any reason but a conflict, it first waits until what that read is durable.
     ///
     /// # Errors
     /// None of these commits anything: [`Error::Conflict`], [`Error::SnapshotTooOld`],
@@ -64,7 +65,8 @@ impl Wal {
         self.submit_as(Intent::TICKET, batch, &mut |_| {})
     }
 
-    /// As [`submit`](Self::submit), without blocking. The caller keeps the batch, to try again.
+    /// As [`submit`](Self::submit), without blocking. The caller keeps the batch, to try again. Drop it
+    /// once it has a ticket or is given up: a refused exclusive batch still holds the writer's turn.
     ///
     /// # Errors
     /// Also [`Error::QueueFull`] wherever `submit` would wait.

@@ -14,8 +14,9 @@ impl Wal {
     /// [`backup`](Self::backup) of the leader, or else empty and given the leader's very first commit.
     ///
     /// # Errors
-    /// [`Error::Gap`] if commits are missing before this one or it is another database's, and
-    /// those of [`submit`](Self::submit). None of them changes anything.
+    /// [`Error::Gap`] if commits are missing before this one or it is another database's,
+    /// [`Error::NotAllowed`] if this is no follower, and those of [`submit`](Self::submit). None of them
+    /// changes anything. While waiting for a repeat's first copy, also [`Error::OutcomeUnknown`].
     pub fn apply(&self, batch: &CommittedBatch) -> Result<Option<Ticket>> {
         let shared = self.shared();
         if !shared.options.follower {

@@ -91,8 +91,8 @@ impl Wal {
     /// The log's 32-byte header stays, since it holds the LSN and the database's identity.
     ///
     /// # Errors
-    /// As [`checkpoint`](Self::checkpoint). The files are let go all the same, and the next open
-    /// recovers every acknowledged commit.
+    /// [`Error::Poisoned`], [`Error::OutcomeUnknown`], [`Error::Io`] or [`Error::CorruptFrame`].
+    /// The files are let go all the same, and the next open recovers every acknowledged commit.
     pub fn close(&self) -> Result<()> {
         self.shared().close(true)
     }

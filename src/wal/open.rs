@@ -28,7 +28,7 @@ const LOST_DATABASE: &str = "the database is missing or empty, but its log holds
 
 impl Wal {
     /// Opens or creates the database at `path` and its log at `path` + `-wal`, locks both, and
-    /// recovers. Whatever it then shows is durable.
+    /// recovers. Whatever it then shows is durable. The folder must exist. A new database has no pages.
     ///
     /// # Errors
     /// [`Error::InvalidOption`], [`Error::Locked`], [`Error::Damaged`] and [`Error::Incompatible`]

@@ -55,6 +55,9 @@ impl Default for Options {
 impl Options {
     /// The page size: a power of two from 512 to 65536. By default that of the existing log or
     /// SQLite database, or else 4096. Set, it must agree with existing files.
+    ///
+    /// Any other database has its page size in the log alone. Always set it if such a file may arrive
+    /// without its log, or it is read as pages of 4096 bytes.
     #[must_use]
     pub fn page_size(self, bytes: usize) -> Options {
         Options { file: self.file.page_size(bytes), ..self }
@@ -80,13 +83,15 @@ impl Options {
         self
     }
 
-    /// The gather policy, the queue bound and the default durability.
+    /// The gather policy, the queue bound and the default durability. It replaces all that a preset
+    /// has set of these.
     #[must_use]
     pub fn group_commit(self, group_commit: GroupCommitConfig) -> Options {
         Options { group_commit, ..self }
     }
 
-    /// Opens for snapshots, tails and backups only, and changes no byte. Default: off.
+    /// Opens for snapshots, tails and backups only, and changes no byte. It still locks the files,
+    /// against other read-only openings too. Default: off.
     ///
     /// A process that may not write the database cannot lock out a SQLite that may, and that comes
     /// later. Use that only on a copy that nobody writes.
@@ -102,9 +107,10 @@ impl Options {
         Options { follower, ..self }
     }
 
-    /// Checkpoints at opening and takes a new identity. Use it once when a backup or a follower
-    /// becomes the leader: it will give out LSNs that other followers may have for other commits,
-    /// and they must get [`Error::Gap`] instead of a mix. Default: off.
+    /// Checkpoints at opening and takes a new [identity](Self::database_id), at every opening that has it
+    /// set. Use it once when a backup or a follower becomes the leader: it will give out LSNs that other
+    /// followers may have for other commits, and they must get [`Error::Gap`] instead of a mix. Default:
+    /// off.
     #[must_use]
     pub fn renew_identity(self, renew_identity: bool) -> Options {
         Options { renew_identity, ..self }

@@ -63,7 +63,7 @@ impl Snapshot {
         self.page_count
     }
 
-    /// Copies page `page`, from 1, into `buf`. A page that was never written is zeros.
+    /// Copies page `page`, from 1, into `buf`. A page within the size that was never written is zeros.
     ///
     /// # Errors
     /// [`Error::PageZero`], [`Error::PageBeyondSize`], [`Error::WrongPageLength`], [`Error::Io`],

@@ -19,6 +19,23 @@ use crate::metrics::{Phase, Stopwatch};
 /// Pages staged in memory, on top of every commit submitted when it began, durable or not.
 ///
 /// [`seal`](Self::seal) it and commit the batch. It cannot become durable before what it read does.
+///
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// # let wal = walfold::Wal::open(dir.path().join("app.db"), walfold::Options::default())?;
+/// // Append a page. Of two writers that pick the same number, the second runs again.
+/// let page = loop {
+///     let mut tx = wal.begin()?;
+///     let page = tx.page_count() + 1;
+///     tx.write_page(page, &[7; 4096])?;
+///     match wal.commit(tx.seal()?) {
+///         Err(error) if error.is_conflict() => continue,
+///         result => break result.map(|_| page)?,
+///     }
+/// };
+/// assert_eq!(wal.snapshot().page_count(), page);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 /// If it has read anything and ends without a batch, by [`rollback`](Self::rollback) or by being
 /// dropped, it blocks until what it read is durable, so that its caller acts on nothing that a crash
 /// could take back. In async code, first await [`Wal::wait_for_lsn_async`] for its [`lsn`](Self::lsn).
@@ -145,7 +162,8 @@ impl Transaction {
     /// Copies page `page`, from 1, into `buf`, with this transaction's own writes.
     ///
     /// # Errors
-    /// As [`Snapshot::read_page`].
+    /// As [`Snapshot::read_page`]. A page past the end is [`Error::PageBeyondSize`], not zeros, and
+    /// counts as asking for the [`page_count`](Self::page_count).
     pub fn read_page(&self, page: u32, buf: &mut [u8]) -> Result<()> {
         self.base.page_size.check(page, buf.len())?;
         if let Some(image) = self.staging.get(page) {
@@ -225,7 +243,8 @@ impl Transaction {
     /// the batch, until that is submitted or dropped. Dropping a batch does not wait for what was read.
     ///
     /// # Errors
-    /// [`Error::EmptyBatch`], after a [`rollback`](Self::rollback). After a resize, also those of reading and writing a page.
+    /// [`Error::EmptyBatch`] if it [`is_empty`](Self::is_empty); it is then rolled back, which can give
+    /// [`Error::OutcomeUnknown`] instead. After a resize, also those of reading and writing a page.
     pub fn seal(mut self) -> Result<TransactionFrameBatch> {
         if self.resized && !self.is_empty() {
             self.stage_resize()?;
