@@ -40,7 +40,7 @@ fn checksum(criterion: &mut Criterion) {
         let log = logged(&dir, &random_page(size), 1, (256 << 10) / size as u32).with_extension("db-wal");
         group.throughput(Throughput::Bytes(256 << 10));
         group.bench_function(BenchmarkId::from_parameter(size), |b| {
-            b.iter(|| walfold::inspect(&OsStorage::default(), &log).unwrap());
+            b.iter(|| walfold::inspect(&OsStorage::new(), &log).unwrap());
         });
     }
 }

@@ -10,6 +10,7 @@ use crate::lsn::Lsn;
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Everything that can go wrong. It is cheap to clone, so each member of a group gets its own.
+/// Its message includes its cause.
 ///
 /// | error from a commit | the commit | what to do |
 /// |---|---|---|
@@ -23,7 +24,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[non_exhaustive]
 pub enum Error {
     /// The operating system refused an operation.
-    #[error("cannot {action} {}: {source}", path.display())]
+    #[error("cannot {action} {}: {cause}", path.display())]
     #[non_exhaustive]
     Io {
         /// What was attempted, such as "sync".
@@ -31,7 +32,7 @@ pub enum Error {
         /// The file concerned.
         path: PathBuf,
         /// The system's error.
-        source: Arc<io::Error>,
+        cause: Arc<io::Error>,
     },
 
     /// The log failed while this commit was in flight. Recovery finds it whole or not at all.
@@ -41,7 +42,6 @@ pub enum Error {
         /// The commit waited for.
         lsn: Lsn,
         /// The failure that poisoned the log.
-        #[source]
         cause: Arc<Error>,
     },
 
@@ -51,7 +51,6 @@ pub enum Error {
     #[non_exhaustive]
     Poisoned {
         /// The first failure.
-        #[source]
         cause: Arc<Error>,
     },
 
@@ -233,6 +232,10 @@ pub enum Error {
         waiting_for: &'static str,
     },
 
+    /// A checkpoint has passed this frame, so its page is in the engine's database now.
+    #[error("a checkpoint has taken the frame out of the log; read the page from the database")]
+    FrameCheckpointed,
+
     /// Replication cannot go on from this position.
     #[error("cannot replicate from LSN {after}: {reason}; start the follower from a new backup")]
     #[non_exhaustive]
@@ -258,7 +261,7 @@ impl Error {
     /// A full disk is [`io::ErrorKind::StorageFull`].
     pub fn io_kind(&self) -> Option<io::ErrorKind> {
         match self {
-            Error::Io { source, .. } => Some(source.kind()),
+            Error::Io { cause, .. } => Some(cause.kind()),
             Error::OutcomeUnknown { cause, .. } | Error::Poisoned { cause } => cause.io_kind(),
             _ => None,
         }
@@ -279,7 +282,7 @@ impl Error {
     }
 
     pub(crate) fn io(action: &'static str, path: &Path, source: io::Error) -> Error {
-        Error::Io { action, path: path.to_owned(), source: Arc::new(source) }
+        Error::Io { action, path: path.to_owned(), cause: Arc::new(source) }
     }
 
     pub(crate) fn option(option: &str, reason: impl Into<String>) -> Error {

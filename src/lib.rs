@@ -70,8 +70,8 @@ pub use log::{
 };
 pub use lsn::{Lsn, Position};
 pub use metrics::{
-    ConsolidationMetrics, ConsolidationMetricsSnapshot, GLOBAL_CONSOLIDATION_METRICS, Phase, PhaseHistogram,
-    PhasePercentiles, WakeReasonCounters, WakeReasonSnapshot, commit_phase_timing_enabled,
+    ConsolidationMetrics, ConsolidationMetricsSnapshot, GLOBAL_CONSOLIDATION_METRICS, GlobalMetrics, Phase,
+    PhaseHistogram, PhasePercentiles, WakeReasonCounters, WakeReasonSnapshot, commit_phase_timing_enabled,
     commit_phase_timing_forced_enabled, detailed_consolidation_metrics_enabled,
     set_commit_phase_timing_enabled, set_detailed_consolidation_metrics_enabled,
 };

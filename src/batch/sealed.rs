@@ -1,6 +1,7 @@
 //! The sealed batch, and what travels with it.
 
 use std::any::Any;
+use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,7 +12,7 @@ use crate::lsn::Lsn;
 use crate::metrics::Stopwatch;
 
 /// One page image with its page number.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct FrameSubmission<'a> {
     page_number: u32,
     image: &'a [u8],
@@ -39,6 +40,12 @@ impl<'a> FrameSubmission<'a> {
             .iter()
             .enumerate()
             .map(|(slot, page)| FrameSubmission::new(*page, frames.image(slot)))
+    }
+}
+
+impl fmt::Debug for FrameSubmission<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "page {} ({} bytes)", self.page_number, self.image.len())
     }
 }
 
@@ -108,6 +115,7 @@ pub(crate) type Permit = Arc<dyn Any + Send + Sync>;
 /// [`Transaction::seal`](crate::Transaction::seal) makes one that is checked for conflicts, and
 /// [`TransactionFrameBatch::seal`] one that is not.
 #[derive(Clone, Debug)]
+#[must_use = "nothing is committed until the batch is submitted"]
 pub struct TransactionFrameBatch {
     pub(crate) frames: Arc<Frames>,
     pub(crate) size: SizeAfter,
@@ -147,7 +155,6 @@ impl TransactionFrameBatch {
 
     /// Makes the `page_count` given to [`seal`](Self::seal) exact: the commit cuts off every page
     /// above it, whoever wrote that. A transaction's batch is left as it is.
-    #[must_use]
     pub fn truncating(mut self) -> TransactionFrameBatch {
         if self.snapshot.is_none() {
             self.size = SizeAfter::Exactly(self.size.resolve(0));

@@ -101,7 +101,7 @@ impl GroupCommitConfig {
 
     /// The default durability at opening. Default: [`Durability::Grouped`].
     #[must_use]
-    pub fn durability(self, durability: Durability) -> GroupCommitConfig {
+    pub fn default_durability(self, durability: Durability) -> GroupCommitConfig {
         GroupCommitConfig { durability, ..self }
     }
 

@@ -183,6 +183,11 @@ impl GroupCommitConsolidator {
         self.coordinator.force_flush_async().await
     }
 
+    /// The durability of commits that name none.
+    pub fn default_durability(&self) -> Durability {
+        self.coordinator.durability()
+    }
+
     /// Changes the durability of commits that name none.
     pub fn set_default_durability(&self, durability: Durability) {
         self.coordinator.set_durability(durability);
@@ -201,18 +206,17 @@ impl GroupCommitConsolidator {
     /// Reads the page of a durable frame. Flushes and checkpoints do not hold it up.
     ///
     /// # Errors
-    /// [`Error::NotAllowed`] if the frame is not durable yet, or a reset has passed it;
+    /// [`Error::NotAllowed`] if the frame is not durable yet, [`Error::FrameCheckpointed`],
     /// [`Error::WrongPageLength`], [`Error::Io`], [`Error::Poisoned`] or [`Error::Closed`].
     pub fn read_frame(&self, position: FramePosition, page: &mut [u8]) -> Result<()> {
         self.coordinator.check_open()?;
         self.log.page_size.check(1, page.len())?;
         let frame = || {
             let readable = self.log.readable.lock().clone();
-            let reason = "the frame is not in the log: it is not durable yet, or a checkpoint has passed it";
-            readable
-                .contains(&position)
-                .then(|| position.0 - readable.start.0)
-                .ok_or(Error::NotAllowed { reason })
+            if position >= readable.end {
+                return Err(Error::NotAllowed { reason: "the frame is not durable yet" });
+            }
+            position.0.checked_sub(readable.start.0).ok_or(Error::FrameCheckpointed)
         };
         self.log
             .file
@@ -233,17 +237,23 @@ impl GroupCommitConsolidator {
     ///
     /// # Errors
     /// That of `copy`, which leaves the log as it was; [`Error::Poisoned`] or [`Error::Closed`];
-    /// [`Error::Io`], which poisons.
+    /// [`Error::Io`], which poisons, as does damage that `replay` finds.
     pub fn checkpoint<E: From<Error>>(&self, copy: impl FnOnce(&WalFile) -> Result<(), E>) -> Result<(), E> {
         self.coordinator.check_open()?;
         let mut log = self.log.writer.lock();
         log.check()?;
-        copy(&log)?;
-        *self.log.readable.lock() = log.end()..log.end();
-        let reset = log.reset();
-        log.metrics.set_log(log.len(), 0);
+        let copied = copy(&log);
+        // `replay` may have found damage, whatever `copy` has made of that.
+        let mut alive = log.check();
+        if copied.is_ok() && alive.is_ok() {
+            *self.log.readable.lock() = log.end()..log.end();
+            alive = log.reset();
+            log.metrics.set_log(log.len(), 0);
+        }
         drop(log);
-        self.coordinator.poison_on_failure(|| reset)?;
+        let alive = self.coordinator.poison_on_failure(|| alive);
+        copied?;
+        alive?;
         self.coordinator.metrics.record_checkpoint(0, true);
         Ok(())
     }

@@ -22,7 +22,7 @@ pub enum ConsolidationPhase {
     Complete,
 }
 
-/// The number of a group, from 1 at each opening of the log.
+/// The number of a group, from 1 at each opening of the log; 0 before the first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Epoch(u64);
 

@@ -49,7 +49,7 @@ impl InspectedFrame {
 }
 
 /// Reports on the log file at `path`, and changes nothing. Give it `app.db-wal`, not the database,
-/// and for real files `&OsStorage::default()`.
+/// and for real files `&OsStorage::new()`.
 ///
 /// A log that a walfold has open can be inspected too, but its end is moving and may look damaged.
 ///

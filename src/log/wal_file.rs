@@ -1,7 +1,7 @@
 //! [`WalFile`]: one open log, its place in history, and its reset.
 
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::{RecoveryReport, Survey, WalFileOptions, random_database_id, read_verified, recover};
 use crate::batch::FrameSubmission;
@@ -83,6 +83,8 @@ pub struct WalFile {
     neighbour: Option<File>,
     /// Why nothing may be written any more.
     stopped: Option<Error>,
+    /// Found by `replay`. Recovery would stop there, so no commit behind it may be acknowledged.
+    damage: OnceLock<Arc<Error>>,
 }
 
 impl WalFile {
@@ -142,6 +144,7 @@ impl WalFile {
             report,
             neighbour: None,
             stopped: None,
+            damage: OnceLock::new(),
         })
     }
 
@@ -179,23 +182,40 @@ impl WalFile {
     /// ```
     ///
     /// # Errors
-    /// [`Error::Io`], [`Error::CorruptFrame`], [`Error::Poisoned`], or the first error of `visit`.
+    /// [`Error::Io`], [`Error::Poisoned`], the first error of `visit`, or [`Error::CorruptFrame`],
+    /// which poisons the log.
     pub fn replay<E: From<Error>>(
         &self,
         mut visit: impl FnMut(RecoveredFrame<'_>) -> Result<(), E>,
     ) -> Result<(), E> {
         self.check()?;
         let (mut position, mut lsn) = (self.first, self.header.base().plus(1));
-        read_verified(&self.file, &self.header, 0..self.frames, &mut Vec::new(), |header, image| {
-            let page_count = (header.commit != 0).then_some(header.commit);
-            visit(RecoveredFrame {
-                frame: FrameSubmission::new(header.page, image),
-                position,
-                lsn,
-                page_count,
-            })?;
-            (position, lsn) = (position.plus(1), lsn.plus(page_count.is_some().into()));
-            Ok(())
+        /// The visitor's errors are its own affair, and ours may be damage.
+        enum Stop<E> {
+            Visitor(E),
+            Log(Error),
+        }
+        impl<E> From<Error> for Stop<E> {
+            fn from(error: Error) -> Stop<E> {
+                Stop::Log(error)
+            }
+        }
+        let read =
+            read_verified(&self.file, &self.header, 0..self.frames, &mut Vec::new(), |header, image| {
+                let page_count = (header.commit != 0).then_some(header.commit);
+                let frame = FrameSubmission::new(header.page, image);
+                visit(RecoveredFrame { frame, position, lsn, page_count }).map_err(Stop::Visitor)?;
+                (position, lsn) = (position.plus(1), lsn.plus(page_count.is_some().into()));
+                Ok(())
+            });
+        read.map_err(|stop| match stop {
+            Stop::Visitor(error) => error,
+            Stop::Log(error) => {
+                if matches!(error, Error::CorruptFrame { .. }) {
+                    self.damage.get_or_init(|| Arc::new(error.clone()));
+                }
+                error.into()
+            }
         })
     }
 
@@ -241,7 +261,8 @@ impl WalFile {
     }
 
     pub(crate) fn check(&self) -> Result<()> {
-        self.stopped.clone().map_or(Ok(()), Err)
+        let damaged = || self.damage.get().map(|cause| Error::Poisoned { cause: Arc::clone(cause) });
+        self.stopped.clone().or_else(damaged).map_or(Ok(()), Err)
     }
 
     /// The position of the next frame.

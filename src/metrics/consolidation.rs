@@ -32,8 +32,20 @@ use crate::lsn::Lsn;
 /// println!("{window}");
 /// println!("p99 of a sync: {:?}", window.phase(Phase::Sync).percentiles().p99());
 /// ```
-pub static GLOBAL_CONSOLIDATION_METRICS: Lazy<ConsolidationMetrics> =
-    Lazy::new(ConsolidationMetrics::for_process);
+pub static GLOBAL_CONSOLIDATION_METRICS: GlobalMetrics =
+    GlobalMetrics(Lazy::new(ConsolidationMetrics::for_process));
+
+/// The type of [`GLOBAL_CONSOLIDATION_METRICS`]. It dereferences to [`ConsolidationMetrics`].
+#[derive(Debug)]
+pub struct GlobalMetrics(Lazy<ConsolidationMetrics>);
+
+impl std::ops::Deref for GlobalMetrics {
+    type Target = ConsolidationMetrics;
+
+    fn deref(&self) -> &ConsolidationMetrics {
+        &self.0
+    }
+}
 
 /// The live metrics of one log, or [of the process](GLOBAL_CONSOLIDATION_METRICS).
 ///

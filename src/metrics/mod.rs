@@ -24,7 +24,9 @@ mod timing;
 mod totals;
 mod wake;
 
-pub use consolidation::{ConsolidationMetrics, GLOBAL_CONSOLIDATION_METRICS, WakeReasonCounters};
+pub use consolidation::{
+    ConsolidationMetrics, GLOBAL_CONSOLIDATION_METRICS, GlobalMetrics, WakeReasonCounters,
+};
 pub use phase::{Phase, PhaseHistogram, PhasePercentiles};
 pub use snapshot::ConsolidationMetricsSnapshot;
 pub(crate) use timing::Stopwatch;

@@ -15,6 +15,11 @@ use super::{OpenMode, Storage, StorageFile, map};
 pub struct OsStorage;
 
 impl OsStorage {
+    /// The file system.
+    pub const fn new() -> OsStorage {
+        OsStorage
+    }
+
     /// Whether `dir` lives in memory (tmpfs, ramfs), where a sync is free and promises nothing.
     /// Only Linux can tell; elsewhere the answer is `false`.
     ///

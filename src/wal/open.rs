@@ -123,7 +123,7 @@ impl Wal {
             report,
             options,
         };
-        if (shared.report.needs_salvage() || shared.options.renew_identity) && !shared.options.read_only {
+        if (shared.report.needs_salvage() || shared.options.renew_database_id) && !shared.options.read_only {
             // Acknowledged commits are gone and their LSNs will be used again. Under a new identity,
             // a follower that has the old ones gets a gap error instead of a mix.
             let new_database_id = Some(random_database_id(&path)?);

@@ -25,7 +25,7 @@ pub struct Options {
     pub(super) group_commit: GroupCommitConfig,
     pub(super) read_only: bool,
     pub(super) follower: bool,
-    pub(super) renew_identity: bool,
+    pub(super) renew_database_id: bool,
     pub(super) checkpoint_bytes: Option<u64>,
     pub(super) reader_patience: Duration,
     pub(super) max_log_bytes: Option<u64>,
@@ -41,7 +41,7 @@ impl Default for Options {
             group_commit: GroupCommitConfig::default(),
             read_only: false,
             follower: false,
-            renew_identity: false,
+            renew_database_id: false,
             checkpoint_bytes: Some(64 << 20),
             reader_patience: Duration::from_millis(250),
             max_log_bytes: None,
@@ -112,8 +112,8 @@ impl Options {
     /// followers may have for other commits, and they must get [`Error::Gap`] instead of a mix. Default:
     /// off.
     #[must_use]
-    pub fn renew_identity(self, renew_identity: bool) -> Options {
-        Options { renew_identity, ..self }
+    pub fn renew_database_id(self, renew_database_id: bool) -> Options {
+        Options { renew_database_id, ..self }
     }
 
     /// The log size that starts a background checkpoint, or `None` for manual ones only. At twice
@@ -170,9 +170,9 @@ impl Options {
         if self.read_only && self.follower {
             return Err(Error::option("follower", "a follower writes, so it cannot be `read_only`"));
         }
-        if self.renew_identity && (self.read_only || self.follower) {
+        if self.renew_database_id && (self.read_only || self.follower) {
             return Err(Error::option(
-                "renew_identity",
+                "renew_database_id",
                 "only a leader can, so not with `read_only` or `follower`",
             ));
         }

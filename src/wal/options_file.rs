@@ -108,7 +108,7 @@ struct OptionKeys {
     database_id: Key<u32>,
     read_only: Key<bool>,
     follower: Key<bool>,
-    renew_identity: Key<bool>,
+    renew_database_id: Key<bool>,
     checkpoint_bytes: Key<Limit>,
     reader_patience: Key<Time>,
     max_log_bytes: Key<Limit>,
@@ -131,7 +131,7 @@ impl OptionKeys {
         o = self.database_id.set(o, Options::database_id);
         o = self.read_only.set(o, Options::read_only);
         o = self.follower.set(o, Options::follower);
-        o = self.renew_identity.set(o, Options::renew_identity);
+        o = self.renew_database_id.set(o, Options::renew_database_id);
         o = self.checkpoint_bytes.set(o, |o, limit| o.checkpoint_bytes(limit.0));
         o = self.reader_patience.set(o, |o, time| o.reader_patience(time.0));
         o = self.max_log_bytes.set(o, |o, limit| o.max_log_bytes(limit.0));
@@ -154,7 +154,7 @@ struct GroupKeys {
     max_group_delay: Key<Time>,
     min_siblings: Key<usize>,
     max_queue_bytes: Key<Size>,
-    durability: Key<Durability>,
+    default_durability: Key<Durability>,
     deferred_interval: Key<Time>,
     dedicated_flusher: Key<bool>,
 }
@@ -166,7 +166,7 @@ impl GroupKeys {
         c = self.max_group_delay.set(c, |c, time| c.max_group_delay(time.0));
         c = self.min_siblings.set(c, GroupCommitConfig::min_siblings);
         c = self.max_queue_bytes.set(c, |c, size| c.max_queue_bytes(size.0));
-        c = self.durability.set(c, GroupCommitConfig::durability);
+        c = self.default_durability.set(c, GroupCommitConfig::default_durability);
         c = self.deferred_interval.set(c, |c, time| c.deferred_interval(time.0));
         self.dedicated_flusher.set(c, GroupCommitConfig::dedicated_flusher)
     }

@@ -20,6 +20,6 @@ impl Options {
 
     /// For loading data that can be loaded again: [`commit_with`](crate::Wal::commit_with) defers by default.
     pub fn bulk_load() -> Options {
-        Options::default().group_commit(GroupCommitConfig::default().durability(Durability::Deferred))
+        Options::default().group_commit(GroupCommitConfig::default().default_durability(Durability::Deferred))
     }
 }

@@ -12,6 +12,7 @@ use crate::lsn::{Lsn, Position};
 /// [`Options::reader_patience`](crate::Options::reader_patience). It keeps the database open until
 /// it is dropped or [`Wal::close`] is called.
 #[derive(Debug)]
+#[must_use]
 pub struct Snapshot {
     pub(super) wal: Wal,
     pub(super) page_size: PageSize,

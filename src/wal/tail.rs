@@ -21,6 +21,7 @@ const GONE: &str = "a checkpoint has removed the next commit from the log";
 /// As an [`Iterator`] it blocks for the next commit, and ends when the log is closed or after its
 /// first error. It holds back a reset while it is at most
 /// [`max_tail_lag_bytes`](crate::Options::max_tail_lag_bytes) behind, and never keeps the log open.
+#[must_use]
 pub struct Tail {
     shared: Arc<Shared>,
     id: u64,

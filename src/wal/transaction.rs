@@ -40,6 +40,7 @@ use crate::metrics::{Phase, Stopwatch};
 /// dropped, it blocks until what it read is durable, so that its caller acts on nothing that a crash
 /// could take back. In async code, first await [`Wal::wait_for_lsn_async`] for its [`lsn`](Self::lsn).
 #[derive(Debug)]
+#[must_use = "nothing is committed until the transaction is sealed and submitted"]
 pub struct Transaction {
     // Fields drop in this order: the turn and the pin go before any waiting.
     turn: Option<Turn>,

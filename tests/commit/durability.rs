@@ -56,7 +56,7 @@ fn a_deferred_commit_is_seen_by_transactions_at_once_and_by_snapshots_once_durab
 
 #[test]
 fn the_default_changes_at_run_time_and_commit_is_durable_under_any() {
-    on_both(config().durability(Deferred), |log| {
+    on_both(config().default_durability(Deferred), |log| {
         let is_deferred =
             |named| matches!(log.commit_with(one(1), named).unwrap(), CommitOutcome::Deferred(_));
         assert!(is_deferred(None) && !is_deferred(Some(Grouped)));

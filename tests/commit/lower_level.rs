@@ -3,8 +3,8 @@
 use walfold::storage::sim::OpKind::{Sync, Write};
 use walfold::storage::sim::{Fault, SimDisk, Survival};
 use walfold::{
-    Error, FramePosition, FrameSubmission, GroupCommitConsolidator, Result, TransactionFrameBatch, WalFile,
-    write_consolidated_frames,
+    Durability, Error, FramePosition, FrameSubmission, GroupCommitConsolidator, Result,
+    TransactionFrameBatch, WalFile, write_consolidated_frames,
 };
 
 use crate::rig::{FRAME, LOG, PAGE, Task, config, file_options, many, one, survivors};
@@ -123,7 +123,7 @@ fn a_checkpoint_resets_the_log_under_commits_that_are_submitted_meanwhile() {
     .unwrap();
     let new = during.as_ref().unwrap().first_frame();
     during.unwrap().wait().unwrap();
-    assert!(matches!(fill_at(&log, old), Err(Error::NotAllowed { .. })));
+    assert!(matches!(fill_at(&log, old), Err(Error::FrameCheckpointed)));
     assert_eq!(fill_at(&log, new).unwrap(), 2);
     assert_eq!(replay(&open(&disk.crash_image(0, Survival::Nothing))), [(2, 1, 2, Some(1))]);
 }
@@ -169,4 +169,36 @@ fn a_batch_sealed_for_fewer_pages_cuts_off_anothers_only_if_it_says_so() {
     }
     drop(log);
     assert!(replay(&open(&disk)).into_iter().filter_map(|frame| frame.3).eq([3, 3, 1, 1]));
+}
+
+#[test]
+fn damage_that_a_checkpoint_finds_poisons_the_log_even_if_the_engine_ignores_it() {
+    for ignored in [false, true] {
+        let disk = SimDisk::new(1);
+        let log = consolidator(&disk);
+        commit(&log, one(1));
+        commit(&log, one(2));
+        let mut bytes = disk.contents(LOG).unwrap();
+        bytes[100] ^= 1;
+        disk.flip_bits(LOG, 100, 1).unwrap();
+        let checkpoint = log.checkpoint(|file| {
+            file.replay(|_| Ok::<(), Error>(())).or_else(|e| if ignored { Ok(()) } else { Err(e) })
+        });
+        assert!(
+            matches!(checkpoint, Err(Error::CorruptFrame { .. } | Error::Poisoned { .. })),
+            "{checkpoint:?}"
+        );
+        assert!(matches!(log.commit(one(3)), Err(Error::Poisoned { .. })));
+        assert_eq!(disk.contents(LOG).unwrap(), bytes);
+    }
+}
+
+#[test]
+fn the_default_durability_reads_back() {
+    let log = consolidator(&SimDisk::new(1));
+    let wal = walfold::Wal::open("app.db", walfold::Options::default().storage(SimDisk::new(1))).unwrap();
+    assert_eq!([log.default_durability(), wal.default_durability()], [Durability::Grouped; 2]);
+    log.set_default_durability(Durability::Deferred);
+    wal.set_default_durability(Durability::Deferred);
+    assert_eq!([log.default_durability(), wal.default_durability()], [Durability::Deferred; 2]);
 }

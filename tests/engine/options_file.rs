@@ -23,7 +23,7 @@ max_group_size = 32
 max_group_delay = "250us"
 min_siblings = 2
 max_queue_bytes = "4096"
-durability = "deferred"
+default_durability = "deferred"
 deferred_interval = "1.5ms"
 dedicated_flusher = true
 "#;
@@ -53,7 +53,7 @@ fn every_key_sets_its_namesake_however_the_file_was_saved() {
         .max_group_delay(Duration::from_micros(250))
         .min_siblings(2)
         .max_queue_bytes(4096)
-        .durability(Durability::Deferred)
+        .default_durability(Durability::Deferred)
         .deferred_interval(Duration::from_micros(1500))
         .dedicated_flusher(true);
     let expected = Options::default()
@@ -71,7 +71,7 @@ fn every_key_sets_its_namesake_however_the_file_was_saved() {
     assert_reads(EVERY_KEY, &expected);
     assert_reads(&format!("\u{feff}{}", EVERY_KEY.replace('\n', "\r\n")), &expected);
     assert_reads("read_only = true", &Options::default().read_only(true));
-    assert_reads("renew_identity = true", &Options::default().renew_identity(true));
+    assert_reads("renew_database_id = true", &Options::default().renew_database_id(true));
     assert_reads("", &Options::default());
 }
 

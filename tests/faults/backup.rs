@@ -85,6 +85,6 @@ fn a_file_that_takes_the_backups_name_meanwhile_is_not_replaced() {
     let [partial, taken] = ["copy.db-partial", "copy.db"].map(|name| dir.path().join(name));
     fs::write(&partial, "the backup").unwrap();
     fs::write(&taken, "a newcomer").unwrap();
-    assert_eq!(OsStorage::default().rename(&partial, &taken).unwrap_err().kind(), ErrorKind::AlreadyExists);
+    assert_eq!(OsStorage::new().rename(&partial, &taken).unwrap_err().kind(), ErrorKind::AlreadyExists);
     assert_eq!(fs::read(&taken).unwrap(), b"a newcomer");
 }

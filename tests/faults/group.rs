@@ -83,7 +83,7 @@ fn a_durable_commit_is_synced_even_when_a_deferred_one_leads_its_group() {
     for policy in POLICIES {
         for durability in [Durability::Synced, Durability::Grouped] {
             let disk = SimDisk::new(1);
-            let config = config().policy(policy).durability(Durability::Deferred);
+            let config = config().policy(policy).default_durability(Durability::Deferred);
             let wal = Wal::open(DB, options(&disk).group_commit(config)).unwrap();
             assert!(matches!(wal.commit_with(batch(&wal, &[(1, 1)]), None), Ok(CommitOutcome::Deferred(_))));
             let outcome = wal.commit_with(batch(&wal, &[(2, 2)]), durability);

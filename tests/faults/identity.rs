@@ -63,6 +63,6 @@ fn a_restored_backup_that_renews_its_identity_refuses_the_old_leaders_positions(
     leader.backup(DB).unwrap();
     put(&leader, &[(1, 2)]);
 
-    drop(Wal::open(DB, options(&disk).renew_identity(true)).unwrap());
+    drop(Wal::open(DB, options(&disk).renew_database_id(true)).unwrap());
     cuts(&disk, 4).for_each(|image| assert_disowns(&open(&image), leader.snapshot().position()));
 }

@@ -78,7 +78,7 @@ fn sqlite_is_locked_out_by_any_name_whatever_else_this_process_opens_and_closes(
         // Each of these closes a descriptor of the files, which would drop a lock of the process.
         let contents = || [DB, LOG].map(|name| fs::read(dir.path().join(name)).unwrap());
         let before = contents();
-        assert_eq!(inspect(&OsStorage::default(), dir.path().join(LOG)).unwrap().commits(), 1);
+        assert_eq!(inspect(&OsStorage::new(), dir.path().join(LOG)).unwrap().commits(), 1);
 
         for place in PLACES {
             for name in [&path, &soft, &hard] {

@@ -77,11 +77,11 @@ struct Unwritable;
 
 impl Storage for Unwritable {
     fn open(&self, path: &Path, mode: OpenMode) -> io::Result<Box<dyn StorageFile>> {
-        if mode == OpenMode::ReadOnly { OsStorage::default().open(path, mode) } else { denied() }
+        if mode == OpenMode::ReadOnly { OsStorage::new().open(path, mode) } else { denied() }
     }
 
     fn resolve(&self, path: &Path) -> io::Result<PathBuf> {
-        OsStorage::default().resolve(path)
+        OsStorage::new().resolve(path)
     }
 
     fn rename(&self, _: &Path, _: &Path) -> io::Result<()> {
@@ -93,7 +93,7 @@ impl Storage for Unwritable {
     }
 
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {
-        OsStorage::default().sync_dir(dir)
+        OsStorage::new().sync_dir(dir)
     }
 }
 

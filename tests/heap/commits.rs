@@ -38,7 +38,8 @@ fn deferred_commits_that_outrun_the_disk_stay_at_the_queue_bound() {
     const COMMITS: usize = 4 * BOUND / FRAME;
     let meter = Meter::take();
     let disk = SimDisk::new(1);
-    let config = GroupCommitConfig::default().durability(Durability::Deferred).max_queue_bytes(BOUND as u64);
+    let config =
+        GroupCommitConfig::default().default_durability(Durability::Deferred).max_queue_bytes(BOUND as u64);
     let wal = Wal::open("app.db", Options::default().storage(disk.clone()).group_commit(config)).unwrap();
     let pause = Pause::at(&disk, OpKind::Write, "app.db-wal");
     // The flusher stops with one frame in its buffer, and the simulated disk has stored none.

@@ -61,7 +61,7 @@ fn a_follower_that_was_ahead_of_a_promoted_one_gets_a_gap() {
     apply_all(&behind, &history(&wal, Lsn::ZERO)[..1]);
     apply_all(&ahead, &history(&wal, Lsn::ZERO));
     drop(behind);
-    let promoted = Wal::open("copy.db", options(&disk).renew_identity(true)).unwrap();
+    let promoted = Wal::open("copy.db", options(&disk).renew_database_id(true)).unwrap();
     assert_eq!((promoted.durable_lsn().get(), fills(&promoted)), (1, vec![1]));
     put_each(&promoted, 8..=9);
     assert_gap(promoted.tail(position(&ahead)), 2, "another database");

@@ -66,7 +66,7 @@ pub fn slow_sync(args: &Args) -> Result<()> {
     let slow = |policy| {
         plain(
             format!("{policy:?}"),
-            with(GroupCommitConfig::default().policy(policy)).storage(Slow(OsStorage::default())),
+            with(GroupCommitConfig::default().policy(policy)).storage(Slow(OsStorage::new())),
         )
     };
     compare(args, "slow-sync", &[1, 4, 16, 64, 256], &POLICIES.map(slow))
@@ -130,7 +130,7 @@ pub fn bulk(args: &Args) -> Result<()> {
     for millis in [1, 10, 100] {
         for mib in [64, 256] {
             let config = GroupCommitConfig::default()
-                .durability(Durability::Deferred)
+                .default_durability(Durability::Deferred)
                 .deferred_interval(Duration::from_millis(millis));
             systems
                 .push(load(format!("{millis} ms, {mib} MiB log"), with(config).checkpoint_bytes(mib << 20)));

@@ -36,7 +36,7 @@ pub fn run(args: &Checkpoint) -> Result<Folded> {
         return Ok(folded(&RecoveryReport::default()));
     };
     if !is_known && content(log)? != Content::Log {
-        let report = walfold::inspect(&OsStorage::default(), log)?;
+        let report = walfold::inspect(&OsStorage::new(), log)?;
         if report.page_size().is_none() {
             return Ok(folded(&report));
         }

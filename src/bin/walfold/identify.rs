@@ -29,7 +29,7 @@ pub enum Content {
 
 pub fn content(path: &Path) -> Result<Content> {
     let mut start = [0; 32];
-    let file = OsStorage::default().open(path, OpenMode::ReadOnly);
+    let file = OsStorage::new().open(path, OpenMode::ReadOnly);
     match file.and_then(|file| file.read_at(&mut start, 0)) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(Content::Missing),
         Err(error) => Err(Failure::io("read", path, &error)),
@@ -46,7 +46,7 @@ pub fn content(path: &Path) -> Result<Content> {
 
 /// Where the log of `database` belongs: beside the file itself, not beside a link to it.
 pub fn log_of(database: &Path) -> Result<PathBuf> {
-    let resolved = OsStorage::default().resolve(database).map_err(|e| Failure::io("open", database, &e))?;
+    let resolved = OsStorage::new().resolve(database).map_err(|e| Failure::io("open", database, &e))?;
     let mut name = if database.is_symlink() { resolved } else { database.to_owned() }.into_os_string();
     name.push("-wal");
     Ok(name.into())
@@ -78,7 +78,7 @@ pub fn identify(path: &Path) -> Result<Subject> {
         _ if has_log => as_database(),
         // A log whose header is gone: its place or its frames give it away.
         _ if own_database.as_deref().is_some_and(|db| content == Content::Blank || db.is_file()) => as_log(),
-        _ => match walfold::inspect(&OsStorage::default(), path)? {
+        _ => match walfold::inspect(&OsStorage::new(), path)? {
             report if report.page_size().is_some() => as_log(),
             report if report.file_bytes() == 0 => as_database(),
             _ => {

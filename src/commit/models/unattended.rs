@@ -97,7 +97,7 @@ fn a_group_that_takes_no_more_does_not_wait_for_its_interval() {
 
 #[test]
 fn a_synced_ticket_is_flushed_while_it_is_merely_held() {
-    let seen = explore(immediate().durability(Durability::Synced), |log| {
+    let seen = explore(immediate().default_durability(Durability::Synced), |log| {
         let _held = log.hand_in().unwrap();
         log.observe(1).unwrap();
         log.disk.groups()

@@ -31,7 +31,7 @@ pub fn run(args: &Inspect) -> Result<Inspection> {
     };
     let mut frames = args.frames.then(Listing::default);
     let report = match &log {
-        Some(log) => walfold::inspect_frames(&OsStorage::default(), log, |frame| {
+        Some(log) => walfold::inspect_frames(&OsStorage::new(), log, |frame| {
             frames.iter_mut().for_each(|listing| listing.push(frame));
         })?,
         None => RecoveryReport::default(),

@@ -112,7 +112,7 @@ fn refuse_used_log(log: &Path, has_database: bool) -> Result<()> {
     if content(log)? == Content::Missing {
         return Ok(());
     }
-    let report = walfold::inspect(&OsStorage::default(), log)?;
+    let report = walfold::inspect(&OsStorage::new(), log)?;
     if report.damage_offset() == Some(0) {
         return Err(foreign(log));
     }
