@@ -8,8 +8,8 @@ use std::time::Instant;
 use crossbeam_utils::CachePadded;
 
 use super::epochs::{ConsolidationPhase, Epoch, Epochs};
-use super::gather::Gatherer;
-use super::sync::{AtomicBool, AtomicU64, Condvar, Mutex, thread};
+use super::gather::{Awaited, Gatherer};
+use super::sync::{AtomicBool, AtomicU64, Condvar, Mutex, cores, thread};
 use super::wake_all;
 use super::wakers::Wakers;
 use super::{Durability, GroupCommitConfig};
@@ -24,6 +24,11 @@ pub(crate) trait Sink: Debug + Send + Sync {
     /// Makes `group` durable and then calls `acknowledge`, at the instant when readers can see it.
     fn flush(&self, group: &[Commit], acknowledge: &dyn Fn()) -> Result<()>;
 
+    /// How many writers are known to be on their way, one after another.
+    fn writers_in_line(&self) -> usize {
+        0
+    }
+
     /// The log is closed or poisoned: wake whoever waits for it outside this module.
     fn stopped(&self) {}
 }
@@ -35,7 +40,7 @@ pub(super) struct State {
     pub(super) durability: Durability,
     /// A thread has the flusher's role: it gathers or flushes.
     pub(super) has_flusher: bool,
-    pub(super) gathering: bool,
+    pub(super) gathering: Option<Awaited>,
     /// Commits up to here are flushed with no gathering.
     pub(super) urgent: Lsn,
     /// Commits up to here are needed by somebody who will not flush them.
@@ -92,10 +97,10 @@ impl Coordinator {
     ) -> Arc<Coordinator> {
         let state = State {
             epochs: Epochs::new(durable, page_count, next_frame),
-            gatherer: Gatherer::default(),
+            gatherer: Gatherer::new(cores()),
             durability: config.durability,
             has_flusher: false,
-            gathering: false,
+            gathering: None,
             urgent: durable,
             demand: durable,
             alarm: None,
@@ -212,7 +217,7 @@ impl Coordinator {
         drop(state);
         self.gather_wake.notify_one();
         self.background_wake.notify_one();
-        groups.iter().for_each(|group| group.gate.open());
+        groups.iter().for_each(|group| group.gate.open(group.sleepers));
         wake_all(wakers);
         self.sink.stopped();
     }

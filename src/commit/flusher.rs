@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::time::{Duration, Instant};
 
-use super::GatherPolicy;
 use super::coordinator::{Coordinator, State};
-use super::sync::{MutexGuard, now, thread};
+use super::gather::Awaited;
+use super::sync::{MutexGuard, now, yield_until};
 use super::wake_all;
 use crate::lsn::Lsn;
 use crate::metrics::{Phase, Stopwatch};
@@ -43,7 +43,8 @@ impl Coordinator {
         let Some(group) = state.epochs.complete_flush() else { return };
         state.has_flusher = false;
         state.writers -= group.writers;
-        state.gatherer.flush_completed(group.writers, started, ended);
+        let queued = state.writers;
+        state.gatherer.flush_completed(group.writers, queued, started, ended);
         state.awaiting_lsn.take_up_to(group.last, &mut wakers);
         state.awaiting_room.take_all(&mut wakers);
         let next = state.epochs.groups().find(|group| group.sleepers > 0 && !self.config.dedicated_flusher);
@@ -59,53 +60,49 @@ impl Coordinator {
             self.background_wake.notify_one();
         }
         if group.sleepers > 0 {
-            group.gate.open();
+            group.gate.open(group.sleepers);
         }
         wake_all(wakers);
     }
 
     fn gather<'a>(&'a self, mut state: MutexGuard<'a, State>) -> MutexGuard<'a, State> {
-        if self.gather_is_over(&state) {
-            return state;
-        }
-        let (started, watch) = (now(), Stopwatch::start());
-        let Some(deadline) = state.gatherer.deadline(&self.config, state.writers, started) else {
+        let Some(awaited) = self.awaited(&state) else { return state };
+        let (started, watch, writers) = (now(), Stopwatch::start(), state.writers);
+        let Some(deadline) = state.gatherer.deadline(&self.config, awaited, writers, started) else {
             return state;
         };
         self.metrics.record_gather();
-        state.gathering = true;
-        if self.config.policy == GatherPolicy::Adaptive {
+        state.gathering = Some(awaited);
+        if awaited == Awaited::LastGroup {
             self.gathered.store(false, Relaxed);
             drop(state);
-            let until = deadline.min(started + SPIN);
-            while !self.gathered.load(Relaxed) && now() < until {
-                thread::yield_now();
-            }
+            yield_until(&self.gathered, deadline.min(started + SPIN));
             state = self.state.lock();
         }
-        while !self.gather_is_over(&state) {
-            if now() >= deadline {
-                state.gatherer.waited_in_vain();
-                break;
-            }
+        while self.awaited(&state) == Some(awaited) && now() < deadline {
             state = self.gather_wake.wait(state, Some(deadline));
         }
-        state.gathering = false;
+        // A long line is worth its wait as long as it moves.
+        let paid = now() < deadline || awaited == Awaited::Line && state.writers > writers + 1;
+        state.gatherer.wait_ended(paid);
+        state.gathering = None;
         self.metrics.record_since(watch, Phase::Gather);
         state
     }
 
-    fn gather_is_over(&self, state: &State) -> bool {
-        let full =
-            state.epochs.groups().next().is_none_or(|group| group.frames >= self.config.max_group_size);
-        full || state.epochs.unflushed() > 1
-            || state.urgent > state.epochs.completed_lsn
-            || state.gatherer.is_satisfied(self.config.policy)
+    /// Whom the oldest group should still wait for.
+    fn awaited(&self, state: &State) -> Option<Awaited> {
+        let group = state.epochs.groups().next()?;
+        let full = group.frames >= self.config.max_group_size || state.epochs.unflushed() > 1;
+        if full || state.urgent > state.epochs.completed_lsn {
+            return None;
+        }
+        state.gatherer.awaited(self.config.policy, group.commits.len(), || self.sink.writers_in_line())
     }
 
     /// Call after any change that a gathering flusher may be waiting for.
     pub(super) fn end_gather_if_over(&self, state: &State) {
-        if state.gathering && self.gather_is_over(state) {
+        if state.gathering.is_some() && self.awaited(state) != state.gathering {
             self.gathered.store(true, Relaxed);
             self.gather_wake.notify_one();
         }

@@ -1,17 +1,30 @@
-//! Where the committers of one epoch sleep. Each epoch has its own, so a flush wakes only those
+//! Where the committers of one epoch wait. Each epoch has its own, so a flush wakes only those
 //! whom it has served, and one thread to flush the next.
 
-use super::sync::Signal;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use super::sync::{AtomicBool, Signal, cores, yield_until};
 use crate::metrics::Stopwatch;
+
+/// Above this many sleepers to a core, they wake one another in turn. Woken all at once, they would
+/// queue in front of the next flusher, and the disk and then the cores would stand idle by turns.
+const CROWD: usize = if cfg!(all(test, walfold_loom)) { 1 } else { 8 };
 
 #[derive(Debug, Default)]
 struct State {
     opened: Option<Stopwatch>,
+    /// Each thread that leaves wakes another.
+    in_turn: bool,
     promotion: bool,
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Gate(Signal<State>);
+pub(super) struct Gate {
+    state: Signal<State>,
+    /// A hint for threads that yield instead of sleeping: `state` has something for them.
+    signalled: AtomicBool,
+}
 
 pub(super) enum Wake {
     /// The group is durable or has failed; the watch has run since then.
@@ -21,21 +34,44 @@ pub(super) enum Wake {
 }
 
 impl Gate {
-    pub(super) fn wait(&self) -> Wake {
-        self.0.wait_for(|state| match state.opened {
-            Some(watch) => Some(Wake::Opened(watch)),
-            None => std::mem::take(&mut state.promotion).then_some(Wake::Promoted),
-        })
+    /// Stays runnable until `awake_until`, and then sleeps.
+    pub(super) fn wait(&self, awake_until: Option<Instant>) -> Wake {
+        if let Some(until) = awake_until {
+            yield_until(&self.signalled, until);
+        }
+        let (wake, in_turn) = self.state.wait_for(|state| match state.opened {
+            Some(watch) => Some((Wake::Opened(watch), state.in_turn)),
+            None => std::mem::take(&mut state.promotion).then(|| {
+                self.signalled.store(false, Relaxed);
+                (Wake::Promoted, false)
+            }),
+        });
+        if in_turn {
+            self.state.notify_one();
+        }
+        wake
     }
 
-    pub(super) fn open(&self) {
-        self.0.change(|state| state.opened = Some(Stopwatch::start()));
-        self.0.notify_all();
+    pub(super) fn open(&self, sleepers: usize) {
+        let in_turn = sleepers > CROWD * cores();
+        self.signal(|state| (state.opened, state.in_turn) = (Some(Stopwatch::start()), in_turn));
+        if in_turn {
+            (0..cores()).for_each(|_| self.state.notify_one());
+        } else {
+            self.state.notify_all();
+        }
     }
 
     /// Wakes one sleeper, even one that is still on its way here.
     pub(super) fn promote(&self) {
-        self.0.change(|state| state.promotion = true);
-        self.0.notify_one();
+        self.signal(|state| state.promotion = true);
+        self.state.notify_one();
+    }
+
+    fn signal(&self, change: impl FnOnce(&mut State)) {
+        self.state.change(|state| {
+            change(state);
+            self.signalled.store(true, Relaxed);
+        });
     }
 }

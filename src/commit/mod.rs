@@ -37,6 +37,6 @@ pub use consolidator::GroupCommitConsolidator;
 pub(crate) use coordinator::{Coordinator, Sink};
 pub use epochs::{ConsolidationPhase, Epoch};
 pub(crate) use submit::{Admit, Intent};
-pub(crate) use sync::block_on;
+pub(crate) use sync::{block_on, block_on_eagerly};
 pub use ticket::{CommitOutcome, Receipt, SubmitOutcome, Ticket};
 pub(crate) use wakers::wake_all;

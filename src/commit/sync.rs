@@ -3,8 +3,9 @@
 use std::future::Future;
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, Wake, Waker};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 #[cfg(all(test, walfold_loom))]
 pub(super) use super::models::shim::*;
@@ -16,12 +17,18 @@ mod real {
     use std::sync::PoisonError;
     use std::time::Instant;
 
+    use once_cell::sync::Lazy;
     pub(crate) use parking_lot::{Mutex, MutexGuard};
     pub(crate) use std::sync::atomic::{AtomicBool, AtomicU64};
     pub(crate) use std::{thread, thread_local};
 
     pub(crate) fn now() -> Instant {
         Instant::now()
+    }
+
+    pub(crate) fn cores() -> usize {
+        static CORES: Lazy<usize> = Lazy::new(|| thread::available_parallelism().map_or(1, usize::from));
+        *CORES
     }
 
     #[derive(Debug, Default)]
@@ -75,6 +82,13 @@ mod real {
     }
 }
 
+/// Lets other threads run, without sleeping, until `flag` is raised or it is `until`.
+pub(super) fn yield_until(flag: &AtomicBool, until: Instant) {
+    while !flag.load(Relaxed) && now() < until {
+        thread::yield_now();
+    }
+}
+
 #[derive(Default)]
 struct Parker {
     woken: Mutex<bool>,
@@ -91,19 +105,39 @@ impl Wake for Parker {
 /// Runs one of our own futures on this thread; `None` if `deadline` passes first. Every wait that
 /// must not do I/O is written once, as a future, and blocks through this.
 pub(crate) fn block_on<T>(future: impl Future<Output = T>, deadline: Option<Instant>) -> Option<T> {
+    block_on_eagerly(future, deadline, Duration::ZERO)
+}
+
+/// As [`block_on`], for a future that is woken shortly before it is ready: after a wake-up the
+/// thread yields for up to `stay_awake` before it sleeps again.
+pub(crate) fn block_on_eagerly<T>(
+    future: impl Future<Output = T>,
+    deadline: Option<Instant>,
+    stay_awake: Duration,
+) -> Option<T> {
     let mut future = pin!(future);
     let parker = Arc::new(Parker::default());
     let waker = Waker::from(Arc::clone(&parker));
+    let mut awake_until = None;
     loop {
         if let Poll::Ready(value) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
             return Some(value);
         }
         let mut woken = parker.woken.lock();
-        while !std::mem::take(&mut *woken) {
-            if deadline.is_some_and(|deadline| now() >= deadline) {
+        loop {
+            let now = (deadline.is_some() || awake_until.is_some()).then(now);
+            if std::mem::take(&mut *woken) {
+                break;
+            } else if deadline.is_some() && now >= deadline {
                 return None;
+            } else if now < awake_until {
+                drop(woken);
+                thread::yield_now();
+                woken = parker.woken.lock();
+            } else {
+                woken = parker.wake.wait(woken, deadline);
             }
-            woken = parker.wake.wait(woken, deadline);
         }
+        awake_until = (!stay_awake.is_zero()).then(|| now() + stay_awake);
     }
 }

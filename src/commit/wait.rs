@@ -49,6 +49,7 @@ impl Coordinator {
                 self.demand(&mut state, lsn);
             }
             let needs_background = !may_flush && state.background.is_none();
+            let awake = state.gatherer.time_to_stay_awake(&self.config);
             let Some(group) = state.epochs.group_of(lsn) else { break Err(Error::Closed) };
             group.sleepers += 1;
             let gate = Arc::clone(&group.gate);
@@ -57,7 +58,7 @@ impl Coordinator {
                 self.start_background();
             }
 
-            let wake = gate.wait();
+            let wake = gate.wait(awake.map(|time| now() + time));
             reason = Some(WakeReason::Durable);
             if let Wake::Opened(watch) = wake
                 && self.durable_lsn() >= lsn

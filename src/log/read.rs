@@ -8,8 +8,10 @@ use crate::error::{Error, Result};
 use crate::format::{FRAME_HEADER_LEN, FrameCheck, FrameHeader, Header, check_frames};
 use crate::storage::File;
 
-/// How much a scan maps at once, on each thread.
-pub(super) const WINDOW_BYTES: u64 = 16 << 20;
+/// How much a scan looks at at once, on each thread. Unmapping interrupts every other thread, so
+/// mapped windows are large; read ones are heap, and should stay in the CPU's cache.
+const MAPPED_WINDOW_BYTES: u64 = 32 << 20;
+pub(super) const READ_WINDOW_BYTES: u64 = 1 << 20;
 const MAX_SCAN_THREADS: usize = 4;
 const VERIFIED_READ_BYTES: usize = 256 << 10;
 
@@ -58,7 +60,8 @@ pub(crate) fn read_verified<E: From<Error>>(
 
 /// Checks the first `frames` frames of the file, and shows the results to `visit` in order.
 pub(super) fn scan(file: &File, log: &Header, frames: u64, visit: &mut dyn FnMut(FrameCheck)) -> Result<()> {
-    let per_window = WINDOW_BYTES / log.page_size.frame_len() as u64;
+    let window_bytes = if file.can_map() { MAPPED_WINDOW_BYTES } else { READ_WINDOW_BYTES };
+    let per_window = window_bytes / log.page_size.frame_len() as u64;
     let windows = frames.div_ceil(per_window) as usize;
     let check_window = |window: usize| -> Result<Vec<FrameCheck>> {
         let part = window as u64 * per_window..frames.min((window as u64 + 1) * per_window);
@@ -70,8 +73,8 @@ pub(super) fn scan(file: &File, log: &Header, frames: u64, visit: &mut dyn FnMut
         })?;
         Ok(checks)
     };
-    let threads = match windows {
-        0..=2 => 0,
+    let threads = match log.page_size.frame_offset(frames) {
+        ..=MAPPED_WINDOW_BYTES => 0,
         _ => thread::available_parallelism().map_or(1, usize::from).min(MAX_SCAN_THREADS),
     };
     thread::scope(|scope| {

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::RecoveryMode;
-use super::read::{WINDOW_BYTES, scan};
+use super::read::{READ_WINDOW_BYTES, scan};
 use crate::error::{Error, Result};
 use crate::format::{
     ByteOrder, Checksum, FrameCheck, FrameHeader, HEADER_LEN, Header, HeaderFault, MAX_FRAMES,
@@ -227,7 +227,7 @@ fn guess_header(file: &File, bytes: &[u8; HEADER_LEN], len: u64) -> Result<Optio
     let mut start = HEADER_LEN as u64;
     while start < len && found.is_none() {
         // Windows overlap by more than two of the largest frames, so every pair lies within one.
-        let window = (len - start).min(WINDOW_BYTES + (256 << 10));
+        let window = (len - start).min(READ_WINDOW_BYTES + (256 << 10));
         file.visit(start, window as usize, &mut |window| {
             found = PageSize::all().find_map(|size| {
                 let skip = (start - HEADER_LEN as u64).next_multiple_of(size.frame_len() as u64);
@@ -235,7 +235,7 @@ fn guess_header(file: &File, bytes: &[u8; HEADER_LEN], len: u64) -> Result<Optio
                 find_valid_frame(size, if skip == 0 { &seeds } else { &[] }, frames)
             });
         })?;
-        start += WINDOW_BYTES;
+        start += READ_WINDOW_BYTES;
     }
     Ok(found)
 }

@@ -85,6 +85,10 @@ impl File {
         Ok(())
     }
 
+    pub(crate) fn can_map(&self) -> bool {
+        self.mappable && self.inner.visit_mapped(0, 1, &mut |_| {})
+    }
+
     /// Shows a range to `visit`: mapped if possible, and otherwise read, so that a bad block
     /// comes back as the error of a plain read.
     pub(crate) fn visit(&self, offset: u64, len: usize, visit: &mut dyn FnMut(&[u8])) -> Result<()> {

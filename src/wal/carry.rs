@@ -137,7 +137,7 @@ impl Shared {
         for Need { page, replaced, pin } in needs {
             let mut image = vec![0; page_size.bytes()];
             // Only a checkpoint moves pages, and this is the only one.
-            self.store.try_read_page(pin, page, &mut image)?;
+            self.store.try_read_page(pin, page, &mut image, false)?;
             images.push((page, (replaced, image)));
         }
         let mut state = self.store.state.lock();

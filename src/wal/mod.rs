@@ -24,6 +24,7 @@ mod conflict;
 mod copy;
 mod follow;
 mod handle;
+mod hot;
 mod index;
 mod open;
 mod options;

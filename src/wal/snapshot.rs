@@ -70,13 +70,18 @@ impl Snapshot {
     /// [`Error::PageZero`], [`Error::PageBeyondSize`], [`Error::WrongPageLength`], [`Error::Io`],
     /// [`Error::Poisoned`] or [`Error::Closed`].
     pub fn read_page(&self, page: u32, buf: &mut [u8]) -> Result<()> {
+        self.read(page, buf, false)
+    }
+
+    /// With `remember`, the page is likely to be read again soon.
+    pub(super) fn read(&self, page: u32, buf: &mut [u8], remember: bool) -> Result<()> {
         let shared = self.wal.shared();
         self.page_size.check(page, buf.len())?;
         if page > self.page_count {
             return Err(Error::PageBeyondSize { page, page_count: self.page_count });
         }
         loop {
-            let read = shared.store.try_read_page(self.lsn, page, buf);
+            let read = shared.store.try_read_page(self.lsn, page, buf, remember);
             // After the read: closing checkpoints with no regard for snapshots.
             shared.coordinator.check_open()?;
             if read? {

@@ -6,6 +6,7 @@ use std::time::Instant;
 use super::Options;
 use super::carry::{CARRY_BYTES, Carried};
 use super::conflict::History;
+use super::hot::HotPages;
 use super::index::Index;
 use super::readers::Readers;
 use crate::batch::Commit;
@@ -24,6 +25,7 @@ pub(super) struct State {
     pub(super) history: History,
     pub(super) readers: Readers,
     pub(super) carried: Carried,
+    pub(super) hot: HotPages,
     max_tail_lag_bytes: u64,
     /// Twice the checkpoint threshold.
     pub(super) ceiling: u64,
@@ -52,6 +54,7 @@ impl State {
             history: History::default(),
             readers: Readers::default(),
             carried: Carried::default(),
+            hot: HotPages::default(),
             max_tail_lag_bytes: options.max_tail_lag_bytes,
             ceiling: options.ceiling(),
             checkpoint_wanted: false,

@@ -59,6 +59,10 @@ impl Sink for Store {
         Ok(())
     }
 
+    fn writers_in_line(&self) -> usize {
+        self.turns.waiting()
+    }
+
     fn stopped(&self) {
         self.turns.close();
     }
@@ -121,7 +125,7 @@ impl Store {
     }
 
     /// Reads `page` as of `lsn`, which is pinned. `Ok(false)` means that the page moved meanwhile.
-    pub(super) fn try_read_page(&self, lsn: Lsn, page: u32, buf: &mut [u8]) -> Result<bool> {
+    pub(super) fn try_read_page(&self, lsn: Lsn, page: u32, buf: &mut [u8], remember: bool) -> Result<bool> {
         let state = self.state.lock();
         let page_size = state.index.header.page_size;
         page_size.check(page, buf.len())?;
@@ -138,6 +142,10 @@ impl Store {
             return Ok(true);
         }
         let moves = self.moves.load(Relaxed);
+        if let Some(image) = state.hot.get((page, location, moves)) {
+            buf.copy_from_slice(image);
+            return Ok(true);
+        }
         drop(state);
 
         let read = match location {
@@ -150,7 +158,14 @@ impl Store {
                 Ok(())
             }
         };
-        if self.moved_since(moves) { Ok(false) } else { read.map(|()| true) }
+        if self.moved_since(moves) {
+            return Ok(false);
+        }
+        read?;
+        if remember {
+            self.state.lock().hot.put((page, location, moves), buf);
+        }
+        Ok(true)
     }
 
     /// Whether what was read from a location looked up at `moves` may be something else.

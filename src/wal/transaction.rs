@@ -182,7 +182,7 @@ impl Transaction {
             buf.fill(0);
             return Ok(());
         }
-        self.base.read_page(page, buf)
+        self.base.read(page, buf, self.turn.is_some())
     }
 
     /// Stages `image` as page `page`, from 1. Past the end it grows the database; pages skipped over

@@ -1,5 +1,7 @@
 //! The writer's turn: a first-come, first-served lock that can be waited for with a deadline or in a
 //! future, and released from any thread.
+//!
+//! Whoever becomes next in line is woken early, so that it can be running when its turn comes.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
@@ -11,8 +13,11 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::commit::{block_on, wake_all};
+use crate::commit::{block_on_eagerly, wake_all};
 use crate::error::{Error, Result};
+
+/// How long the thread that is next in line yields before it sleeps again.
+const STAY_AWAKE: Duration = Duration::from_micros(200);
 
 const NOBODY: u64 = 0;
 /// The log is closed or poisoned. All may pass, to hear that from their next call.
@@ -56,6 +61,10 @@ impl Turns {
             }
             if !std::mem::replace(&mut queued, true) {
                 queue.push_back((turn.id, waker));
+                if queue.len() == 1 {
+                    drop(queue);
+                    context.waker().wake_by_ref();
+                }
             } else if let Some((_, known)) = queue.iter_mut().find(|(id, _)| *id == turn.id) {
                 std::mem::swap(known, &mut waker);
             }
@@ -63,6 +72,10 @@ impl Turns {
         })
         .await;
         turn
+    }
+
+    pub(super) fn waiting(&self) -> usize {
+        self.queue.lock().len()
     }
 
     pub(super) fn close(&self) {
@@ -74,7 +87,7 @@ impl Turns {
     }
 
     pub(super) fn take(self: &Arc<Self>, timeout: Duration) -> Result<Turn> {
-        block_on(self.take_async(), Instant::now().checked_add(timeout))
+        block_on_eagerly(self.take_async(), Instant::now().checked_add(timeout), STAY_AWAKE)
             .ok_or(Error::Timeout { waiting_for: "the writer's turn, which an exclusive transaction holds" })
     }
 }
@@ -89,8 +102,9 @@ impl Turn {
         if self.turns.holder.load(Acquire) == self.id {
             let next = queue.pop_front();
             self.turns.holder.store(next.as_ref().map_or(NOBODY, |(id, _)| *id), Release);
+            let after_next = queue.front().map(|(_, waker)| waker.clone());
             drop(queue);
-            wake_all(next.map(|(_, waker)| waker));
+            wake_all(next.map(|(_, waker)| waker).into_iter().chain(after_next));
         }
     }
 }

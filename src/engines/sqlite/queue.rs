@@ -11,6 +11,8 @@
 use std::cell::Cell;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
@@ -19,6 +21,12 @@ use crate::{Error, Result, Transaction, Wal};
 
 /// How long a writer queues each time that a custom busy handler says to try again.
 const CUSTOM_HANDLER_WAIT: Duration = Duration::from_millis(10);
+
+/// Grants are added up to this much before a writer sleeps on them.
+const LEAST_WAIT: Duration = Duration::from_millis(15);
+
+/// How long the writer that is next in line yields before it sleeps again.
+const STAY_AWAKE: Duration = Duration::from_micros(200);
 
 #[derive(Clone, Copy)]
 enum Sleep {
@@ -29,7 +37,7 @@ enum Sleep {
 
 thread_local! {
     static SLEEP: Cell<Sleep> = const { Cell::new(Sleep::Real) };
-    static WAKER: Waker = unparker();
+    static UNPARKER: Arc<Unparker> = Unparker::new();
 }
 
 /// Says that this thread's next sleep is a refused writer's.
@@ -82,37 +90,61 @@ pub(super) fn wait_for_turn(
         (granted, wait) = (time, CUSTOM_HANDLER_WAIT);
     }
     let mut place = pin!(wal.begin_exclusive_async());
-    while let Some(time) = granted {
+    while let Some(mut time) = granted {
+        // SQLite's first sleeps are so short that a long queue would wake for nothing.
+        granted = loop {
+            match ask().1 {
+                Some(more) if time < LEAST_WAIT && !more.is_zero() => time += more,
+                next => break next,
+            }
+        };
         if let Poll::Ready(tx) = poll_for(place.as_mut(), time) {
             return tx.map(Some);
         }
-        granted = ask().1;
     }
     Ok(None)
 }
 
 fn poll_for<F: Future>(mut future: Pin<&mut F>, time: Duration) -> Poll<F::Output> {
     // A connection may be used while its thread's locals are being destroyed.
-    let waker = WAKER.try_with(Waker::clone).unwrap_or_else(|_| unparker());
-    let deadline = Instant::now() + time;
+    let unparker = UNPARKER.try_with(Arc::clone).unwrap_or_else(|_| Unparker::new());
+    let waker = Waker::from(Arc::clone(&unparker));
+    let (deadline, mut awake_until) = (Instant::now() + time, None);
+    unparker.woken.store(false, Relaxed);
     loop {
         let poll = future.as_mut().poll(&mut Context::from_waker(&waker));
         if poll.is_ready() {
             return poll;
         }
-        let Some(left) = deadline.checked_duration_since(Instant::now()) else { return poll };
-        thread::park_timeout(left);
+        while !unparker.woken.swap(false, Acquire) {
+            let now = Instant::now();
+            match deadline.checked_duration_since(now) {
+                None => return Poll::Pending,
+                Some(_) if Some(now) < awake_until => thread::yield_now(),
+                Some(left) => thread::park_timeout(left),
+            }
+        }
+        // Woken before its turn, a writer is next in line.
+        awake_until = Some(Instant::now() + STAY_AWAKE);
     }
 }
 
-fn unparker() -> Waker {
-    struct Unparker(Thread);
-    impl Wake for Unparker {
-        fn wake(self: Arc<Self>) {
-            self.0.unpark();
-        }
+struct Unparker {
+    thread: Thread,
+    woken: AtomicBool,
+}
+
+impl Unparker {
+    fn new() -> Arc<Unparker> {
+        Arc::new(Unparker { thread: thread::current(), woken: AtomicBool::new(false) })
     }
-    Arc::new(Unparker(thread::current())).into()
+}
+
+impl Wake for Unparker {
+    fn wake(self: Arc<Self>) {
+        self.woken.store(true, Release);
+        self.thread.unpark();
+    }
 }
 
 #[cfg(test)]
