@@ -4,12 +4,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use super::sync::{AtomicBool, Signal, cores, yield_until};
+use super::sync::{AtomicBool, Signal, cores, crowd, yield_until};
 use crate::metrics::Stopwatch;
-
-/// Above this many sleepers to a core, they wake one another in turn. Woken all at once, they would
-/// queue in front of the next flusher, and the disk and then the cores would stand idle by turns.
-const CROWD: usize = if cfg!(all(test, walfold_loom)) { 1 } else { 8 };
 
 #[derive(Debug, Default)]
 struct State {
@@ -53,7 +49,9 @@ impl Gate {
     }
 
     pub(super) fn open(&self, sleepers: usize) {
-        let in_turn = sleepers > CROWD * cores();
+        // Woken all at once, a crowd would queue for the cores in front of the next flusher, and the
+        // disk and the cores would stand idle by turns.
+        let in_turn = sleepers > crowd();
         self.signal(|state| (state.opened, state.in_turn) = (Some(Stopwatch::start()), in_turn));
         if in_turn {
             (0..cores()).for_each(|_| self.state.notify_one());

@@ -31,6 +31,11 @@ mod real {
         *CORES
     }
 
+    /// The most threads that are woken at once.
+    pub(crate) fn crowd() -> usize {
+        8 * cores()
+    }
+
     #[derive(Debug, Default)]
     pub(crate) struct Condvar(parking_lot::Condvar);
 

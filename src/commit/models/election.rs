@@ -1,6 +1,7 @@
 //! Blocking committers: who flushes, and who wakes whom.
 
 use super::harness::{Log, config, explore, immediate};
+use super::shim::CROWD;
 use crate::commit::{GatherPolicy, SubmitOutcome};
 
 /// Commits from `threads` threads at once, and counts those that flushed their own commit.
@@ -49,6 +50,17 @@ fn a_running_committer_may_take_the_role_from_a_promoted_one() {
 
 #[test]
 fn every_sleeper_on_one_commit_wakes() {
+    two_sleep_on_one_commit();
+}
+
+#[test]
+fn a_crowd_wakes_in_turn_to_the_last() {
+    CROWD.set(1);
+    two_sleep_on_one_commit();
+    CROWD.set(8);
+}
+
+fn two_sleep_on_one_commit() {
     let seen = explore(immediate(), |log| {
         let ticket = log.enter().unwrap();
         let lsn = ticket.lsn();

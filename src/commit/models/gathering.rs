@@ -14,7 +14,7 @@ fn expect_two_writers(log: &Log) {
     for _ in 0..20 {
         gatherer.writer_arrived(true);
         gatherer.writer_arrived(true);
-        gatherer.flush_completed(2, clock::now() - FLUSH_TIME, clock::now());
+        gatherer.flush_completed(2, 0, clock::now() - FLUSH_TIME, clock::now());
     }
 }
 
@@ -46,6 +46,19 @@ fn the_expected_writer_ends_a_sleep() {
     let seen = explore(config(GatherPolicy::Adaptive), |log| {
         clock::set_yield_time(Duration::from_micros(400));
         beside(log, commit)
+    });
+    assert_eq!(seen, [[2]]);
+}
+
+#[test]
+fn the_last_of_a_line_ends_the_wait_for_it() {
+    let seen = explore(config(GatherPolicy::Adaptive), |log| {
+        *log.disk.in_line.lock() = 1;
+        let ticket = log.enter().unwrap();
+        let other = log.spawn(commit);
+        log.redeem(ticket).unwrap();
+        other.join();
+        log.disk.groups()
     });
     assert_eq!(seen, [[2]]);
 }

@@ -11,6 +11,18 @@ pub(crate) use loom::thread_local;
 use super::clock;
 pub(crate) use super::clock::now;
 
+std::thread_local! {
+    pub(super) static CROWD: std::cell::Cell<usize> = const { std::cell::Cell::new(8) };
+}
+
+pub(crate) fn cores() -> usize {
+    1
+}
+
+pub(crate) fn crowd() -> usize {
+    CROWD.get()
+}
+
 /// State that loom does not see. It is never held over a switch of threads.
 pub(super) type Unseen<T> = parking_lot::Mutex<T>;
 

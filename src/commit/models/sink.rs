@@ -53,6 +53,7 @@ pub(super) struct Disk {
     /// Relaxed, so that only the coordinator's own ordering can make a waiter see it.
     synced: AtomicU64,
     released: Signal<bool>,
+    pub(super) in_line: Unseen<usize>,
 }
 
 impl Disk {
@@ -96,6 +97,10 @@ impl Disk {
 }
 
 impl Sink for Disk {
+    fn writers_in_line(&self) -> usize {
+        *self.in_line.lock()
+    }
+
     fn flush(&self, group: &[Commit], acknowledge: &dyn Fn()) -> Result<()> {
         let coordinator = self.coordinator.get().and_then(Weak::upgrade).unwrap();
         let (last, fault) = self.begin(group);

@@ -9,7 +9,7 @@
 //! block, and a turn handed to it would stall every writer: it is called from outside the queue.
 
 use std::cell::Cell;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -90,42 +90,32 @@ pub(super) fn wait_for_turn(
         (granted, wait) = (time, CUSTOM_HANDLER_WAIT);
     }
     let mut place = pin!(wal.begin_exclusive_async());
-    while let Some(mut time) = granted {
-        // SQLite's first sleeps are so short that a long queue would wake for nothing.
-        granted = loop {
-            match ask().1 {
-                Some(more) if time < LEAST_WAIT && !more.is_zero() => time += more,
-                next => break next,
-            }
-        };
-        if let Poll::Ready(tx) = poll_for(place.as_mut(), time) {
-            return tx.map(Some);
-        }
-    }
-    Ok(None)
-}
-
-fn poll_for<F: Future>(mut future: Pin<&mut F>, time: Duration) -> Poll<F::Output> {
     // A connection may be used while its thread's locals are being destroyed.
     let unparker = UNPARKER.try_with(Arc::clone).unwrap_or_else(|_| Unparker::new());
     let waker = Waker::from(Arc::clone(&unparker));
-    let (deadline, mut awake_until) = (Instant::now() + time, None);
     unparker.woken.store(false, Relaxed);
+    let (mut deadline, mut awake_until) = (Instant::now(), None);
     loop {
-        let poll = future.as_mut().poll(&mut Context::from_waker(&waker));
-        if poll.is_ready() {
-            return poll;
+        if let Poll::Ready(tx) = place.as_mut().poll(&mut Context::from_waker(&waker)) {
+            return tx.map(Some);
         }
-        while !unparker.woken.swap(false, Acquire) {
-            let now = Instant::now();
-            match deadline.checked_duration_since(now) {
-                None => return Poll::Pending,
-                Some(_) if Some(now) < awake_until => thread::yield_now(),
-                Some(left) => thread::park_timeout(left),
+        // SQLite's first sleeps are so short that a long queue would wake for nothing: ask for several.
+        let now = Instant::now();
+        while deadline < now + LEAST_WAIT
+            && let Some(time) = granted
+        {
+            deadline = deadline.max(now) + time;
+            granted = ask().1;
+            if time.is_zero() {
+                break;
             }
         }
-        // Woken before its turn, a writer is next in line.
-        awake_until = Some(Instant::now() + STAY_AWAKE);
+        if unparker.wait(deadline, awake_until) {
+            // Woken before its turn, a writer is next in line.
+            awake_until = Some(Instant::now() + STAY_AWAKE);
+        } else if granted.is_none() {
+            return Ok(None);
+        }
     }
 }
 
@@ -137,6 +127,19 @@ struct Unparker {
 impl Unparker {
     fn new() -> Arc<Unparker> {
         Arc::new(Unparker { thread: thread::current(), woken: AtomicBool::new(false) })
+    }
+
+    /// Yields until `awake_until` and then sleeps. Returns whether it was woken before `deadline`.
+    fn wait(&self, deadline: Instant, awake_until: Option<Instant>) -> bool {
+        while !self.woken.swap(false, Acquire) {
+            let now = Instant::now();
+            match deadline.checked_duration_since(now) {
+                None => return false,
+                Some(_) if Some(now) < awake_until => thread::yield_now(),
+                Some(left) => thread::park_timeout(left),
+            }
+        }
+        true
     }
 }
 
