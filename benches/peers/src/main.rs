@@ -74,7 +74,7 @@ struct Args {
     /// These writer counts instead of the suite's
     #[arg(long, value_delimiter = ',', value_parser = clap::value_parser!(u32).range(1..=1024))]
     writers: Vec<u32>,
-    /// Time walfold's phases, and print its metrics after each round
+    /// Time walfold's phases and sub-steps, and print its metrics after each round
     #[arg(long)]
     profile: bool,
 }
@@ -88,7 +88,7 @@ fn main() -> anyhow::Result<()> {
     if walfold::storage::OsStorage::is_in_memory(&args.dir)? {
         eprintln!("warning: {} is in memory, where a sync is free", args.dir.display());
     }
-    walfold::set_commit_phase_timing_enabled(args.profile);
+    walfold::set_detailed_consolidation_metrics_enabled(args.profile);
     match args.suite {
         Suite::Log => logs::log(&args),
         Suite::Pipelined => logs::pipelined(&args),
