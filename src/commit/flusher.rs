@@ -82,9 +82,8 @@ impl Coordinator {
         while self.awaited(&state) == Some(awaited) && now() < deadline {
             state = self.gather_wake.wait(state, Some(deadline));
         }
-        // A long line is worth its wait as long as it moves.
-        let paid = now() < deadline || awaited == Awaited::Line && state.writers > writers + 1;
-        state.gatherer.wait_ended(paid);
+        let arrivals = state.writers.saturating_sub(writers);
+        state.gatherer.wait_ended(&self.config, awaited, arrivals, now() < deadline);
         state.gathering = None;
         self.metrics.record_since(watch, Phase::Gather);
         state

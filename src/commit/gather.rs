@@ -80,8 +80,16 @@ impl Gatherer {
     }
 
     /// Waits that run over make `Adaptive` sit out more and more groups before it tries again.
-    pub(super) fn wait_ended(&mut self, in_time: bool) {
-        if in_time {
+    pub(super) fn wait_ended(
+        &mut self,
+        config: &GroupCommitConfig,
+        awaited: Awaited,
+        arrivals: usize,
+        in_time: bool,
+    ) {
+        // A long line is worth its wait as long as it moves, and so is a wait that is short beside a flush.
+        let is_cheap = awaited == Awaited::Line || self.flush_time >= config.max_group_delay * 4;
+        if in_time || is_cheap && arrivals > 1 {
             self.back_off /= 2;
         } else {
             (self.sit_out, self.back_off) = (self.back_off, (self.back_off * 2 + 1).min(MAX_BACK_OFF));
@@ -191,7 +199,7 @@ mod tests {
     fn waits_that_run_over_are_tried_ever_more_seldom() {
         let (mut gatherer, now) = after_groups(4, 4, FLUSH);
         let groups_sat_out = [(); 9].map(|()| {
-            gatherer.wait_ended(false);
+            gatherer.wait_ended(&GroupCommitConfig::default(), Awaited::LastGroup, 2, false);
             let mut groups = 0;
             while awaited(&gatherer).is_none() {
                 (0..4).for_each(|_| gatherer.writer_arrived(true));
@@ -201,6 +209,17 @@ mod tests {
             groups
         });
         assert_eq!(groups_sat_out, [0, 1, 3, 7, 15, 31, 63, 63, 63]);
+    }
+
+    #[test]
+    fn on_a_slow_disk_a_wait_that_brings_some_writers_is_tried_again() {
+        for (arrivals, again) in [(0, None), (5, Some(Awaited::LastGroup))] {
+            let (mut gatherer, _) = after_groups(16, 16, Duration::from_millis(5));
+            (0..3).for_each(|_| {
+                gatherer.wait_ended(&GroupCommitConfig::default(), Awaited::LastGroup, arrivals, false)
+            });
+            assert_eq!(awaited(&gatherer), again);
+        }
     }
 
     #[test]

@@ -60,13 +60,13 @@ struct Args {
     #[arg(long, default_value = ".")]
     dir: PathBuf,
     /// Rounds for each cell, of which the median counts
-    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
     /// Measured seconds in each round
-    #[arg(long, default_value = "1.5", value_parser = seconds)]
+    #[arg(long, default_value = "0.8", value_parser = seconds)]
     seconds: Duration,
     /// Unmeasured seconds before them
-    #[arg(long, default_value = "1", value_parser = seconds)]
+    #[arg(long, default_value = "0.6", value_parser = seconds)]
     warm_up: Duration,
     /// Only these systems
     #[arg(long, value_delimiter = ',')]
