@@ -9,6 +9,10 @@ use serde_json::json;
 use crate::Args;
 use crate::drive::{Round, Sample};
 
+/// One writer needs this long to fill walfold's log once, and so to reach the state in which the
+/// preallocated peers start. The `shapes` suite measures the time before that.
+const LONE_WARM_UP: Duration = Duration::from_secs(3);
+
 type Run<'a> = Box<dyn Fn(Round<'_>) -> Result<Sample> + 'a>;
 
 pub struct System<'a> {
@@ -44,7 +48,8 @@ pub fn compare(args: &Args, suite: &str, writers: &[u32], systems: &[System<'_>]
                 let dir = scratch(args)?;
                 // Nobody pays for the previous system's dirty pages or deleted files.
                 Command::new("sync").status()?;
-                let (warm_up, measured, profile) = (args.warm_up, args.seconds, args.profile);
+                let least = if suite == "log" && writers == 1 { LONE_WARM_UP } else { Duration::ZERO };
+                let (warm_up, measured, profile) = (args.warm_up.max(least), args.seconds, args.profile);
                 let round =
                     Round { dir: dir.path(), writers, warm_up, measured, think: Duration::ZERO, profile };
                 samples[at].push((systems[at].run)(round).with_context(|| systems[at].name.clone())?);
