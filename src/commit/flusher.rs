@@ -8,6 +8,7 @@ use super::coordinator::{Coordinator, State};
 use super::gather::Awaited;
 use super::sync::{MutexGuard, now, yield_until};
 use super::wake_all;
+use crate::batch::Commit;
 use crate::lsn::Lsn;
 use crate::metrics::{Phase, Stopwatch};
 
@@ -30,13 +31,13 @@ impl Coordinator {
         self.metrics.record_each_since(&queued, Phase::Queue);
         drop(self.poison_on_failure(|| {
             self.sink.flush(&commits, &|| self.durable.store(last.get(), Release))?;
-            self.complete(started);
+            self.complete(started, commits);
             Ok(())
         }));
         self.durable_lsn()
     }
 
-    fn complete(&self, started: Instant) {
+    fn complete(&self, started: Instant, commits: Vec<Commit>) {
         let ended = now();
         let mut wakers = Vec::new();
         let mut state = self.state.lock();
@@ -49,17 +50,20 @@ impl Coordinator {
         state.awaiting_room.take_all(&mut wakers);
         let next = state.epochs.groups().find(|group| group.sleepers > 0 && !self.config.dedicated_flusher);
         let next = next.map(|group| Arc::clone(&group.gate));
-        let background = next.is_none() && state.demand > group.last;
+        let more_is_due = state.demand > group.last;
         self.publish_queue(&state);
         drop(state);
 
         // The next flusher first, so that the disk works while the others wake.
         if let Some(gate) = next {
             gate.promote();
-        } else if background {
+        } else if more_is_due {
             self.background_wake.notify_one();
         }
         if group.sleepers > 0 {
+            if more_is_due {
+                group.gate.leave_to_free(commits);
+            }
             group.gate.open(group.sleepers);
         }
         wake_all(wakers);

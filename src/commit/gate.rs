@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use super::sync::{AtomicBool, Signal, cores, crowd, yield_until};
+use crate::batch::Commit;
 use crate::metrics::Stopwatch;
 
 #[derive(Debug, Default)]
@@ -13,6 +14,8 @@ struct State {
     /// Each thread that leaves wakes another.
     in_turn: bool,
     promotion: bool,
+    /// Dropped with the gate, by the last thread to leave.
+    spent: Vec<Commit>,
 }
 
 #[derive(Debug, Default)]
@@ -58,6 +61,11 @@ impl Gate {
         } else {
             self.state.notify_all();
         }
+    }
+
+    /// Has a sleeper free the group's buffers, so that the flusher can go on to the next group.
+    pub(super) fn leave_to_free(&self, commits: Vec<Commit>) {
+        self.state.change(|state| state.spent = commits);
     }
 
     /// Wakes one sleeper, even one that is still on its way here.

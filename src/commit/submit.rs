@@ -142,7 +142,9 @@ impl Coordinator {
                 state.alarm = Some(due);
                 self.background_wake.notify_one();
             }
-            if durability == Durability::Synced {
+            // A ticket that finds the disk busy follows on at once. Left until somebody waits for it, the
+            // disk would stand idle while its submitter fills the window of commits in flight again.
+            if durability == Durability::Synced || !deferred && state.has_flusher {
                 self.demand(state, place.lsn);
             } else if opened_group && state.epochs.unflushed() > 1 {
                 // The group before is full and gains nothing by waiting for its time.

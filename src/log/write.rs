@@ -9,9 +9,11 @@ use crate::format::{FrameHeader, MAX_GROUP_BYTES};
 use crate::lsn::Lsn;
 use crate::metrics::{Phase, Stopwatch};
 
-/// Zeros go out in pieces of this size. The page cache keeps a file in units as large as the writes
-/// that made them, and a small commit pays for walking the whole unit that it lands in.
-static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
+/// Zeros go out in pieces of about a group's size, between these two. The page cache keeps a file in
+/// units as large as the writes that made them. A small group pays for walking the whole unit that it
+/// lands in, and a large one for each unit that it covers.
+const SMALLEST_FILL: u64 = 64 << 10;
+static ZEROS: [u8; 256 << 10] = [0; 256 << 10];
 
 /// Appends `batches` with one contiguous write and one sync, and returns the LSN of the last.
 ///
@@ -72,7 +74,7 @@ impl WalFile {
         }
         end = self.write_buffer(end, &mut watch)?;
         if end > self.allocated {
-            self.zero_fill(end)?;
+            self.zero_fill(end, end - start)?;
             watch = Stopwatch::start();
         }
         // The sync that every acknowledgement stands on.
@@ -98,13 +100,14 @@ impl WalFile {
 
     /// Overwriting blocks that exist syncs about twice as fast as appending, which also commits the
     /// file system's journal; `fallocate` does not spare that.
-    fn zero_fill(&mut self, end: u64) -> Result<()> {
+    fn zero_fill(&mut self, end: u64, group_bytes: u64) -> Result<()> {
         let watch = Stopwatch::start_detailed();
+        let piece = group_bytes.clamp(SMALLEST_FILL, ZEROS.len() as u64).next_power_of_two();
         let target =
             self.size_limits.iter().filter(|limit| **limit >= end).fold(filled_length(end), |a, b| a.min(*b));
         let mut offset = end;
         while offset < target {
-            let stop = (offset + 1).next_multiple_of(ZEROS.len() as u64).min(target);
+            let stop = (offset + 1).next_multiple_of(piece).min(target);
             self.file.write_all(&ZEROS[..(stop - offset) as usize], offset)?;
             offset = stop;
         }
@@ -117,7 +120,7 @@ impl WalFile {
 /// The file's length for a log that ends at `end`. It depends on nothing else, so that grouping
 /// leaves no trace in it. Steps grow with the log, up to a size that stalls a group only briefly.
 fn filled_length(end: u64) -> u64 {
-    end.next_multiple_of((end.next_power_of_two() / 4).clamp(ZEROS.len() as u64, 1 << 20))
+    end.next_multiple_of((end.next_power_of_two() / 4).clamp(SMALLEST_FILL, 1 << 20))
 }
 
 #[cfg(test)]

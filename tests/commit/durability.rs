@@ -42,6 +42,18 @@ fn a_deferred_commit_or_a_held_ticket_is_flushed_when_its_interval_is_up() {
 }
 
 #[test]
+fn held_tickets_that_found_the_disk_busy_are_flushed_together_as_soon_as_it_is_free() {
+    on_both(config(), |log| {
+        let (pause, leader) = log.stall();
+        let held = [1, 2].map(|fill| log.submit(one(fill)).unwrap());
+        drop(pause);
+        leader().unwrap();
+        log.await_durable(held[1].lsn());
+        assert_eq!((log.survivors(), log.stats().syncs()), (vec![0, 1, 2], 2));
+    });
+}
+
+#[test]
 fn a_deferred_commit_is_seen_by_transactions_at_once_and_by_snapshots_once_durable() {
     let wal = Wal::open("app.db", options(&SimDisk::new(1)).group_commit(config())).unwrap();
     wal.commit(one(1)).unwrap();

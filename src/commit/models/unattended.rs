@@ -104,3 +104,21 @@ fn a_synced_ticket_is_flushed_while_it_is_merely_held() {
     });
     assert_eq!(seen, [[1]]);
 }
+
+#[test]
+fn a_held_ticket_that_found_the_disk_busy_follows_on_without_a_timer() {
+    let seen = explore(immediate(), |log| {
+        log.disk.inject(1, Fault::Stall);
+        let first = log.enter().unwrap();
+        let flusher = log.spawn(|log| log.redeem(first));
+        while log.current().1 != ConsolidationPhase::Flushing {
+            thread::yield_now();
+        }
+        let _held = log.hand_in().unwrap();
+        log.disk.release();
+        log.observe(2).unwrap();
+        flusher.join().unwrap();
+        log.disk.groups()
+    });
+    assert_eq!(seen, [[1, 1]]);
+}
