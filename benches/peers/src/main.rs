@@ -39,9 +39,9 @@ enum Suite {
     SlowSync,
     /// Snapshot reads, alone and during commits
     Reads,
-    /// Gather delays and group sizes, and the presets
+    /// Gather delays, group sizes and log sizes, and the presets
     Sweep,
-    /// Queue bounds and intervals for deferred commits
+    /// Intervals and log sizes for deferred commits
     Bulk,
     /// Peak memory of a 1 GiB transaction, and idle CPU
     Footprint,

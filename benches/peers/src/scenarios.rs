@@ -41,7 +41,7 @@ pub fn shapes(args: &Args) -> Result<()> {
         plain("standard", Options::default()),
         plain("no checkpoints", Options::default().checkpoint_bytes(None)),
         system("first second", |round| Subject::standard().run(cold(round))),
-        system("first second, okaywal", |round| logs::okaywal(cold(round))),
+        system("okaywal's first second", |round| logs::okaywal(cold(round))),
         system("1 GiB database", |round| Subject { pages: 1 << 18, ..Subject::standard() }.run(round)),
         system("16 pages a commit", |round| {
             Subject { pages_per_commit: 16, ..Subject::standard() }.run(round)
@@ -104,16 +104,14 @@ pub fn sweep(args: &Args) -> Result<()> {
         plain("low_latency", Options::low_latency()),
         plain("throughput", Options::throughput()),
     ];
-    for micros in [0, 100, 1000] {
-        for frames in [16, 64, 256] {
-            let config = GroupCommitConfig::default()
-                .max_group_delay(Duration::from_micros(micros))
-                .max_group_size(frames);
-            // With no delay the size means nothing.
-            if micros > 0 || frames == 64 {
-                systems.push(plain(format!("{micros} µs, {frames} frames"), with(config)));
-            }
-        }
+    for (micros, frames) in [(0, 64), (100, 64), (1000, 16), (1000, 256), (5000, 16), (5000, 256)] {
+        let config = GroupCommitConfig::default()
+            .max_group_delay(Duration::from_micros(micros))
+            .max_group_size(frames);
+        systems.push(plain(format!("{micros}us-{frames}"), with(config)));
+    }
+    for mib in [16, 256] {
+        systems.push(plain(format!("log-{mib}MiB"), Options::default().checkpoint_bytes(mib << 20)));
     }
     compare(args, "sweep", &[4, 16, 64, 256], &systems)
 }
@@ -132,8 +130,7 @@ pub fn bulk(args: &Args) -> Result<()> {
             let config = GroupCommitConfig::default()
                 .default_durability(Durability::Deferred)
                 .deferred_interval(Duration::from_millis(millis));
-            systems
-                .push(load(format!("{millis} ms, {mib} MiB log"), with(config).checkpoint_bytes(mib << 20)));
+            systems.push(load(format!("{millis}ms-log-{mib}MiB"), with(config).checkpoint_bytes(mib << 20)));
         }
     }
     compare(args, "bulk", &[1], &systems)
