@@ -2,7 +2,7 @@
 
 use walfold::ConsolidationPhase::{Complete, Filling, Flushing};
 use walfold::storage::sim::OpKind::{Sync, Write};
-use walfold::{GatherPolicy, Lsn, SubmitOutcome};
+use walfold::{Durability, GatherPolicy, Lsn, SubmitOutcome};
 
 use crate::rig::{FRAME, POLICIES, Rig, Task, config, many, on_both, one};
 
@@ -45,15 +45,16 @@ fn an_epoch_fills_flushes_and_completes_while_the_next_fills() {
         let pause = log.pause_sync();
         let flusher = log.spawn(|_| first.wait());
         pause.wait_until_reached();
-        let second = log.submit(one(2)).unwrap();
+        // Deferred, since a ticket would be flushed as soon as the disk is free.
+        log.commit_with(one(2), Some(Durability::Deferred)).unwrap();
         assert_eq!(epoch(&log), (1, Flushing));
         pause.resume();
         flusher().unwrap();
         assert_eq!(epoch(&log), (2, Filling));
         assert_eq!(log.survivors(), [1]);
 
-        assert_eq!(second.wait().unwrap().epoch().get(), 2);
-        assert_eq!(epoch(&log), (2, Complete));
+        assert_eq!(log.commit(one(3)).unwrap().epoch().get(), 2);
+        assert_eq!((epoch(&log), log.survivors()), ((2, Complete), vec![1, 2, 3]));
     });
 }
 
