@@ -15,8 +15,10 @@ fn turn_of(batch: &TransactionFrameBatch) -> Option<&Turn> {
 
 /// A refused batch keeps the turn for as long as a clone of it lives: it records no reads, so it
 /// may be tried again only if nobody has committed in between.
-fn pass_turn_on(batch: &TransactionFrameBatch, submitted: Result<Ticket>) -> Result<Ticket> {
-    submitted.inspect(|_| turn_of(batch).into_iter().for_each(Turn::pass_on))
+fn pass_turn_on(batch: &TransactionFrameBatch, submitted: &Result<Ticket>) {
+    if let (Ok(_), Some(turn)) = (submitted, turn_of(batch)) {
+        turn.pass_on();
+    }
 }
 
 impl Wal {
@@ -67,14 +69,15 @@ impl Wal {
 
     /// As [`submit`](Self::submit), without blocking. The caller keeps the batch, to try again. Drop it
     /// once it has a ticket or is given up: a refused exclusive batch still holds the writer's turn.
+    /// A refusal does not wait for what the transaction read: wait for its
+    /// [`lsn`](crate::Transaction::lsn) before acting on that.
     ///
     /// # Errors
     /// Also [`Error::QueueFull`] wherever `submit` would wait.
     pub fn try_submit(&self, batch: &TransactionFrameBatch) -> Result<Ticket> {
-        pass_turn_on(
-            batch,
-            self.shared().coordinator.try_submit(Intent::TICKET, &mut self.admit(batch, None)),
-        )
+        let submitted = self.shared().coordinator.try_submit(Intent::TICKET, &mut self.admit(batch, None));
+        pass_turn_on(batch, &submitted);
+        submitted
     }
 
     /// As [`submit`](Self::submit), as a future that does no I/O and has no timeout. Dropped before
@@ -91,7 +94,10 @@ impl Wal {
             submitted =
                 shared.coordinator.submit_async(Intent::TICKET, &mut self.admit(&batch, Some(&turn))).await;
         }
-        pass_turn_on(&batch, submitted)
+        if let Some(read) = self.conclude(batch, &submitted) {
+            drop(self.wait_for_lsn_async(read).await);
+        }
+        submitted
     }
 
     /// `admitted` runs before the commit is queued, and so before anything can flush it.
@@ -113,16 +119,18 @@ impl Wal {
             submitted =
                 shared.store.turns.take(shared.options.turn_timeout).and_then(|turn| submit(Some(&turn)));
         }
-        let read = batch.snapshot.as_ref().filter(|read| read.origin == shared.origin).map(|read| read.lsn);
-        let submitted = pass_turn_on(&batch, submitted);
-        if let (Err(error), Some(lsn)) = (&submitted, read)
-            && !error.is_conflict()
-        {
-            // It commits nothing after all, so its caller must not act on what a crash could take back.
-            drop(batch);
-            drop(self.wait_for_lsn(lsn));
+        if let Some(read) = self.conclude(batch, &submitted) {
+            drop(self.wait_for_lsn(read));
         }
         submitted
+    }
+
+    /// Lets go of `batch` and its turn. Returns the LSN to wait for if it commits nothing after all:
+    /// its caller must not act on what a crash could take back.
+    fn conclude(&self, batch: TransactionFrameBatch, submitted: &Result<Ticket>) -> Option<Lsn> {
+        pass_turn_on(&batch, submitted);
+        submitted.as_ref().err().filter(|error| !error.is_conflict())?;
+        batch.snapshot.as_ref().filter(|read| read.origin == self.shared().origin).map(|read| read.lsn)
     }
 
     fn admit(&self, batch: &TransactionFrameBatch, turn: Option<&Turn>) -> impl Admit {

@@ -3,8 +3,9 @@
 use std::io::ErrorKind;
 use std::time::Duration;
 
+use futures_lite::future::block_on;
 use walfold::storage::sim::{Fault, OpKind, Survival};
-use walfold::{Error, Transaction};
+use walfold::{Durability, Error, Transaction, TransactionFrameBatch, Wal};
 
 use crate::common::{batch, eventually, fills, put};
 use crate::rig::{FRAME, HEADER, finish, get, hold_flush, manual, open, reopen, set, spawn};
@@ -79,11 +80,20 @@ fn an_empty_seal_says_when_what_it_read_may_be_lost() {
 
 #[test]
 fn a_writer_whose_commit_is_refused_waits_for_what_it_read() {
-    let (_disk, wal) = open(manual().max_log_bytes(HEADER + FRAME));
-    let queued = wal.submit(batch(&wal, &[(1, 2)])).unwrap();
-    let mut tx = wal.begin().unwrap();
-    assert_eq!(get(&tx, 1), 2);
-    set(&mut tx, 1, 3);
-    assert!(matches!(wal.commit(tx.seal().unwrap()), Err(Error::LogFull { .. })));
-    assert_eq!(wal.durable_lsn(), queued.lsn());
+    let calls: [fn(&Wal, TransactionFrameBatch) -> Error; 5] = [
+        |wal, batch| wal.commit(batch).unwrap_err(),
+        |wal, batch| wal.commit_to_snapshot(batch).unwrap_err(),
+        |wal, batch| wal.commit_with(batch, Durability::Deferred).unwrap_err(),
+        |wal, batch| wal.submit(batch).unwrap_err(),
+        |wal, batch| block_on(wal.submit_async(batch)).unwrap_err(),
+    ];
+    for call in calls {
+        let (_disk, wal) = open(manual().max_log_bytes(HEADER + FRAME));
+        let queued = wal.submit(batch(&wal, &[(1, 2)])).unwrap();
+        let mut tx = wal.begin().unwrap();
+        assert_eq!(get(&tx, 1), 2);
+        set(&mut tx, 1, 3);
+        assert!(matches!(call(&wal, tx.seal().unwrap()), Error::LogFull { .. }));
+        assert_eq!(wal.durable_lsn(), queued.lsn());
+    }
 }
