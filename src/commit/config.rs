@@ -17,8 +17,8 @@ pub enum GatherPolicy {
     /// PostgreSQL's `commit_delay`.
     Window,
     /// When the writers of the last group are back, as long as they have lately come back within
-    /// one flush time, and most of those who queue for the writer's turn. A lone writer never waits.
-    /// On a fast disk a few busy writers yield instead of sleeping, which costs CPU.
+    /// one flush time, and most of those who queue for the writer's turn. A lone writer that blocks
+    /// never waits. On a fast disk a few busy writers yield instead of sleeping, which costs CPU.
     #[default]
     Adaptive,
 }

@@ -16,6 +16,9 @@ use crate::metrics::{Phase, Stopwatch};
 /// being woken from a sleep takes a good part of a fast disk's flush time.
 const SPIN: Duration = Duration::from_micros(300);
 
+/// How often a flusher counts the line again. Writers that leave it without a commit wake nobody.
+const RECOUNT: Duration = Duration::from_millis(1);
+
 impl Coordinator {
     /// Takes the free role and flushes the oldest group. Returns the durable LSN; a failure has
     /// poisoned the log.
@@ -83,8 +86,15 @@ impl Coordinator {
             yield_until(&self.gathered, deadline.min(started + SPIN));
             state = self.state.lock();
         }
-        while self.awaited(&state) == Some(awaited) && now() < deadline {
-            state = self.gather_wake.wait(state, Some(deadline));
+        while self.awaited(&state) == Some(awaited) {
+            // The background thread cannot answer its own alarm while it is the one that gathers.
+            let due = state.epochs.groups().next().and_then(|group| group.due);
+            let (now, end) = (now(), due.map_or(deadline, |due| due.min(deadline)));
+            if now >= end {
+                break;
+            }
+            let until = if awaited == Awaited::Line { end.min(now + RECOUNT) } else { end };
+            state = self.gather_wake.wait(state, Some(until));
         }
         let arrivals = state.writers.saturating_sub(writers);
         state.gatherer.wait_ended(&self.config, awaited, arrivals, now() < deadline);

@@ -137,7 +137,11 @@ impl Coordinator {
         }
         let opened_group = group.commits.len() == 1;
         if unattended {
-            let due = *group.due.get_or_insert_with(|| now() + self.config.deferred_interval);
+            let due = *group.due.get_or_insert_with(|| {
+                // A flusher that gathers may have to stop sooner now.
+                self.gather_wake.notify_one();
+                now() + self.config.deferred_interval
+            });
             if state.alarm.is_none() {
                 state.alarm = Some(due);
                 self.background_wake.notify_one();

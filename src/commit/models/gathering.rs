@@ -1,9 +1,10 @@
 //! A flusher that waits for more writers, and everything that ends its wait.
 
+use std::pin::pin;
 use std::time::Duration;
 
 use super::clock;
-use super::harness::{Log, config, explore, run};
+use super::harness::{Log, config, explore, poll_once, run};
 use super::sink::FLUSH_TIME;
 use crate::commit::{Durability, GatherPolicy, GroupCommitConfig, Intent};
 use crate::error::Error;
@@ -64,6 +65,23 @@ fn the_last_of_a_line_ends_the_wait_for_it() {
 }
 
 #[test]
+fn a_line_that_gives_up_is_not_waited_out() {
+    let seen = explore(config(GatherPolicy::Adaptive), |log| {
+        *log.disk.in_line.lock() = 1;
+        let started = clock::now();
+        let ticket = log.enter().unwrap();
+        let other = log.spawn(|log| {
+            *log.disk.in_line.lock() = 0;
+            clock::fire_timers();
+        });
+        log.redeem(ticket).unwrap();
+        other.join();
+        clock::now() - started
+    });
+    assert_eq!(seen, [FLUSH_TIME, FLUSH_TIME + Duration::from_millis(1)]);
+}
+
+#[test]
 fn a_full_group_ends_the_window_though_nobody_waits_on_its_last_commit() {
     let seen = explore(window().max_group_size(2), |log| beside(log, |log| assert_eq!(log.defer().get(), 2)));
     assert_eq!(seen, [[2]]);
@@ -117,6 +135,21 @@ fn a_deferred_commit_that_is_due_gets_no_window() {
         log.defer();
         clock::fire_timers();
         log.observe(1).unwrap();
+        clock::now() - submitted
+    });
+    assert_eq!(seen, [2 * FLUSH_TIME]);
+}
+
+#[test]
+fn a_deferred_commit_that_is_due_ends_the_window_of_the_background_thread() {
+    let seen = explore(window().deferred_interval(FLUSH_TIME), |log| {
+        expect_two_writers(log);
+        let submitted = clock::now();
+        let mut ticket = pin!(log.enter().unwrap());
+        poll_once(ticket.as_mut());
+        log.defer();
+        clock::fire_timers();
+        log.observe(2).unwrap();
         clock::now() - submitted
     });
     assert_eq!(seen, [2 * FLUSH_TIME]);
