@@ -142,17 +142,22 @@ fn a_deferred_commit_that_is_due_gets_no_window() {
 
 #[test]
 fn a_deferred_commit_that_is_due_ends_the_window_of_the_background_thread() {
-    let seen = explore(window().deferred_interval(FLUSH_TIME), |log| {
-        expect_two_writers(log);
-        let submitted = clock::now();
-        let mut ticket = pin!(log.enter().unwrap());
-        poll_once(ticket.as_mut());
-        log.defer();
-        clock::fire_timers();
-        log.observe(2).unwrap();
-        clock::now() - submitted
-    });
-    assert_eq!(seen, [2 * FLUSH_TIME]);
+    for interval in [Duration::ZERO, FLUSH_TIME] {
+        let seen = explore(window().deferred_interval(interval), move |log| {
+            expect_two_writers(log);
+            let submitted = clock::now();
+            let mut ticket = pin!(log.enter().unwrap());
+            poll_once(ticket.as_mut());
+            log.defer();
+            // Firing the timers wakes every sleeper, which would hide a lost wake-up.
+            if !interval.is_zero() {
+                clock::fire_timers();
+            }
+            log.observe(2).unwrap();
+            clock::now() - submitted
+        });
+        assert_eq!(seen, [interval + FLUSH_TIME]);
+    }
 }
 
 #[test]
