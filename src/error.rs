@@ -16,9 +16,10 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 /// |---|---|---|
 /// | [`Conflict`](Error::Conflict), [`SnapshotTooOld`](Error::SnapshotTooOld) | did not happen | run the transaction again |
 /// | [`QueueFull`](Error::QueueFull), [`LogFull`](Error::LogFull), [`Timeout`](Error::Timeout) | did not happen | try later |
+/// | [`Io`](Error::Io) of the kind `StorageFull` | did not happen | make room, and try again |
 /// | [`NotDurableYet`](Error::NotDurableYet) | goes on | wait again |
 /// | [`OutcomeUnknown`](Error::OutcomeUnknown) | is whole or absent | reopen, and look |
-/// | [`Poisoned`](Error::Poisoned), [`Closed`](Error::Closed) | did not happen | reopen |
+/// | [`Poisoned`](Error::Poisoned), [`Closed`](Error::Closed), [`Inherited`](Error::Inherited) | did not happen | reopen |
 /// | any other | did not happen | correct the input; the log is still usable |
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -62,8 +63,12 @@ pub enum Error {
     #[error("the log is closed")]
     Closed,
 
-    /// Another walfold, or SQLite, has the files.
-    #[error("{} is locked by another walfold or by SQLite; close it there first", path.display())]
+    /// The handle was made before a `fork`, and this is the child. It changes no file and no lock here.
+    #[error("this handle belongs to the parent process; after a fork, open the database again")]
+    Inherited,
+
+    /// Another walfold, SQLite or redb has the files.
+    #[error("{} is locked by another walfold or by SQLite or redb; close it there first", path.display())]
     #[non_exhaustive]
     Locked {
         /// The locked file.
@@ -212,7 +217,7 @@ pub enum Error {
     LogFull {
         /// The limit in bytes.
         limit: u64,
-        /// The LSN of the snapshot, transaction or tail that holds the checkpoint back.
+        /// The LSN of the tail that holds the checkpoint back.
         held_by: Option<Lsn>,
     },
 
@@ -256,6 +261,8 @@ pub enum Error {
 }
 
 impl Error {
+    pub(crate) const READ_ONLY: Error = Error::NotAllowed { reason: "the database is open read-only" };
+
     /// The kind of the I/O failure behind this error, also through a poisoning.
     ///
     /// A full disk is [`io::ErrorKind::StorageFull`].
@@ -270,6 +277,19 @@ impl Error {
     /// Whether running the transaction again from its start may succeed.
     pub fn is_conflict(&self) -> bool {
         matches!(self, Error::Conflict { .. } | Error::SnapshotTooOld { .. })
+    }
+
+    /// Whether a call found no room on the disk, and can simply be made again. Never true of a sync,
+    /// after which nobody knows what the disk holds.
+    pub(crate) fn is_disk_full(&self) -> bool {
+        use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        matches!(self, Error::Io { action, cause, .. }
+            if !action.starts_with("sync") && matches!(cause.kind(), StorageFull | QuotaExceeded | FileTooLarge))
+    }
+
+    /// Whether a log cannot go on after a change of its files has ended in this.
+    pub(crate) fn poisons(&self) -> bool {
+        !self.is_disk_full() && !matches!(self, Error::Closed)
     }
 
     /// Refuses an LSN that a log could not be reopened with.

@@ -49,6 +49,7 @@ mod log;
 mod lsn;
 mod metrics;
 pub mod storage;
+mod sync;
 mod wal;
 
 pub use batch::{

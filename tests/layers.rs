@@ -4,7 +4,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// Each may import only from itself and those before it.
-const LAYERS: [&str; 9] = ["lsn", "error", "metrics", "format", "storage", "batch", "log", "commit", "wal"];
+const LAYERS: [&str; 10] =
+    ["lsn", "error", "sync", "storage", "metrics", "format", "batch", "log", "commit", "wal"];
 
 fn sources(path: &Path) -> Vec<PathBuf> {
     match fs::read_dir(path) {
@@ -46,7 +47,7 @@ fn the_engines_use_only_the_public_api() {
     assert!(!imports.is_empty());
     for (name, file) in imports {
         assert!(
-            name == "storage" || !LAYERS.contains(&name.as_str()),
+            ["storage", "sync"].contains(&name.as_str()) || !LAYERS.contains(&name.as_str()),
             "{} uses crate::{name}",
             file.display()
         );

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::lane::{Buffers, Lane};
 use crate::error::{Error, Result};
-use crate::format::{ByteOrder, Checksum, PageSize, sqlite_page_size};
+use crate::format::{ByteOrder, Checksum, PageSize, PageSums, sqlite_page_size};
 
 /// Images sit in chunks, so that a huge transaction is never copied or doubled as it grows.
 const CHUNK_BYTES: usize = 1 << 20;
@@ -47,9 +47,14 @@ impl Frames {
     /// machine, pays for it here, and only until its first reset.
     pub(crate) fn sum(&self, slot: usize, order: ByteOrder) -> Checksum {
         match order {
-            ByteOrder::Little => self.buffers.sums[slot],
+            ByteOrder::Little => self.buffers.sums[slot].linear,
             ByteOrder::Big => Checksum::of_page(order, self.image(slot)),
         }
+    }
+
+    /// What sealing has found of each image.
+    pub(crate) fn sums(&self) -> &[PageSums] {
+        &self.buffers.sums
     }
 
     pub(crate) fn page_bytes(&self) -> u64 {
@@ -179,8 +184,8 @@ impl Staging {
             return Err(Error::EmptyBatch);
         }
         for slot in 0..frames.len() {
-            let sum = Checksum::of_page(ByteOrder::Little, frames.image(slot));
-            frames.buffers.sums.push(sum);
+            let sums = PageSums::of(frames.image(slot));
+            frames.buffers.sums.push(sums);
         }
         Ok(Arc::new(frames))
     }

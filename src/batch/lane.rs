@@ -3,9 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use parking_lot::Mutex;
-
-use crate::format::Checksum;
+use crate::format::PageSums;
+use crate::sync::plain::Mutex;
 
 /// What a lane keeps at most while idle.
 const LANE_BYTES: usize = 2 << 20;
@@ -13,7 +12,7 @@ const LANE_BYTES: usize = 2 << 20;
 #[derive(Debug, Default)]
 pub(super) struct Buffers {
     pub(super) numbers: Vec<u32>,
-    pub(super) sums: Vec<Checksum>,
+    pub(super) sums: Vec<PageSums>,
     pub(super) chunks: Vec<Vec<u8>>,
 }
 
@@ -27,6 +26,7 @@ impl Buffers {
 pub(super) struct Lane {
     pub(super) id: u64,
     /// Spare buffers and their total capacity. Locked, since the flusher is who gives them back.
+    /// Nobody waits for the lock: after a `fork`, its holder may be gone.
     spare: Mutex<(Vec<Buffers>, usize)>,
 }
 
@@ -43,7 +43,7 @@ impl Lane {
     }
 
     pub(super) fn take(&self) -> Buffers {
-        let mut spare = self.spare.lock();
+        let Some(mut spare) = self.spare.try_lock() else { return Buffers::default() };
         let buffers = spare.0.pop().unwrap_or_default();
         spare.1 -= buffers.capacity();
         buffers
@@ -54,7 +54,7 @@ impl Lane {
         chunk.clear();
         buffers.numbers.clear();
         buffers.sums.clear();
-        let mut spare = self.spare.lock();
+        let Some(mut spare) = self.spare.try_lock() else { return };
         if spare.1 + buffers.capacity() <= LANE_BYTES {
             spare.1 += buffers.capacity();
             spare.0.push(buffers);

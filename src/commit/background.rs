@@ -5,9 +5,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::coordinator::{Coordinator, State};
-use super::sync::{now, thread};
 use crate::error::Error;
 use crate::lsn::Lsn;
+use crate::sync::{now, thread};
 
 impl State {
     pub(super) fn on_background_thread(&self) -> bool {
@@ -47,7 +47,8 @@ impl Coordinator {
         let mut state = self.state.lock();
         while !state.stopped {
             if let Some(now) = state.alarm.map(|_| now()).filter(|now| state.alarm <= Some(*now)) {
-                let timed = || state.epochs.groups().filter_map(|group| Some((group.due?, group.last)));
+                let unhurried = || state.epochs.groups_after(state.urgent.min(state.demand));
+                let timed = || unhurried().filter_map(|group| Some((group.due?, group.last)));
                 let overdue = timed().take_while(|(due, _)| *due <= now).last();
                 let next = timed().map(|(due, _)| due).find(|due| *due > now);
                 state.alarm = next;
@@ -56,11 +57,16 @@ impl Coordinator {
                     state.demand = state.demand.max(lsn);
                 }
             }
-            if state.demand > state.epochs.completed_lsn && !state.has_flusher {
+            if state.awaiting_room.lapses_at().is_some_and(|at| at <= now()) {
+                state.awaiting_room.lapse(now());
+                drop(state);
+                self.offer_room();
+                state = self.state.lock();
+            } else if state.demand > state.epochs.completed_lsn && !state.has_flusher {
                 self.flush_next(state);
                 state = self.state.lock();
             } else {
-                let alarm = state.alarm;
+                let alarm = state.alarm.into_iter().chain(state.awaiting_room.lapses_at()).min();
                 state = self.background_wake.wait(state, alarm);
             }
         }

@@ -4,25 +4,25 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use super::{
-    Admit, CommitOutcome, ConsolidationPhase, Coordinator, Durability, Epoch, GroupCommitConfig, Intent,
-    Receipt, Sink, Ticket,
+    Admission, Admit, CommitOutcome, ConsolidationPhase, Coordinator, Durability, Epoch, GroupCommitConfig,
+    Intent, Receipt, Room, Sink, Ticket,
 };
 use crate::batch::{Commit, TransactionFrameBatch};
 use crate::error::{Error, Result};
-use crate::format::{FRAME_HEADER_LEN, PageSize};
-use crate::log::{FramePosition, WalFile};
+use crate::format::{FRAME_HEADER_LEN, MAX_FRAMES, PageSize};
+use crate::log::{FramePosition, Shortfall, Space, WalFile};
 use crate::lsn::Lsn;
 use crate::metrics::ConsolidationMetrics;
 use crate::storage::File;
+use crate::sync::plain::Mutex;
 
 #[derive(Debug)]
 struct Log {
     /// Held over a flush or a checkpoint.
     writer: Mutex<WalFile>,
     file: Arc<File>,
+    space: Arc<Space>,
     page_size: PageSize,
     /// The durable frames of this generation.
     readable: Mutex<Range<FramePosition>>,
@@ -34,8 +34,19 @@ impl Sink for Log {
         log.append(group)?;
         log.metrics.set_log(log.len(), log.len() - self.page_size.frame_offset(0));
         *self.readable.lock() = log.first..log.end();
+        if self.space.claimed() == log.len() {
+            log.rest();
+        }
         acknowledge();
         Ok(())
+    }
+
+    fn room(&self, ahead: u64, bytes: u64) -> Room {
+        if self.space.lacks(ahead + bytes) { Room::Unreserved } else { Room::Free }
+    }
+
+    fn reserve(&self, shortfall: Shortfall) -> Result<()> {
+        self.space.reserve(shortfall)
     }
 }
 
@@ -78,6 +89,7 @@ impl GroupCommitConsolidator {
         let (metrics, start) = (Arc::clone(&log.metrics), (log.durable_lsn(), log.page_count, log.end()));
         let log = Arc::new(Log {
             file: Arc::clone(&log.file),
+            space: Arc::clone(&log.space),
             page_size: log.header.page_size,
             readable: Mutex::new(log.first..log.end()),
             writer: Mutex::new(log),
@@ -90,7 +102,15 @@ impl GroupCommitConsolidator {
 
     fn admit(&self, batch: &TransactionFrameBatch) -> impl Admit {
         move |_, page_count| {
-            batch.frames.check_page_size(self.log.page_size).map(|()| Some(batch.after(page_count)))
+            batch.frames.check_page_size(self.log.page_size)?;
+            let limit = self.log.page_size.frame_offset(MAX_FRAMES);
+            if self.log.space.claimed() + batch.frames.log_bytes() > limit {
+                return Err(Error::LogFull { limit, held_by: None });
+            }
+            Ok(match self.log.space.claim(batch.frames.log_bytes(), 0) {
+                Ok(()) => Admission::Accepted(batch.after(page_count)),
+                Err(shortfall) => Admission::Unreserved(shortfall),
+            })
         }
     }
 
@@ -99,7 +119,7 @@ impl GroupCommitConsolidator {
     /// # Errors
     /// Those of [`submit`](Self::submit), and [`Error::OutcomeUnknown`].
     pub fn commit(&self, batch: TransactionFrameBatch) -> Result<Receipt> {
-        self.coordinator.submit(Intent::RECEIPT, &mut self.admit(&batch))?.wait()
+        self.coordinator.submit(Intent::RECEIPT, batch.frames.log_bytes(), &mut self.admit(&batch))?.wait()
     }
 
     /// Commits `batch` with `durability`, or with the default for `None`.
@@ -111,15 +131,21 @@ impl GroupCommitConsolidator {
         batch: TransactionFrameBatch,
         durability: impl Into<Option<Durability>>,
     ) -> Result<CommitOutcome> {
-        self.coordinator.submit(Intent::commit_with(durability.into()), &mut self.admit(&batch))?.outcome()
+        self.coordinator
+            .submit(
+                Intent::commit_with(durability.into()),
+                batch.frames.log_bytes(),
+                &mut self.admit(&batch),
+            )?
+            .outcome()
     }
 
     /// Gives `batch` its LSN, blocking only while the queue is full.
     ///
     /// # Errors
-    /// [`Error::WrongPageLength`], [`Error::Poisoned`] or [`Error::Closed`].
+    /// [`Error::WrongPageLength`], [`Error::Io`] for a full disk, [`Error::Poisoned`] or [`Error::Closed`].
     pub fn submit(&self, batch: TransactionFrameBatch) -> Result<Ticket> {
-        self.coordinator.submit(Intent::TICKET, &mut self.admit(&batch))
+        self.coordinator.submit(Intent::TICKET, batch.frames.log_bytes(), &mut self.admit(&batch))
     }
 
     /// As [`submit`](Self::submit), without blocking.
@@ -127,7 +153,7 @@ impl GroupCommitConsolidator {
     /// # Errors
     /// Also [`Error::QueueFull`].
     pub fn try_submit(&self, batch: &TransactionFrameBatch) -> Result<Ticket> {
-        self.coordinator.try_submit(Intent::TICKET, &mut self.admit(batch))
+        self.coordinator.try_submit(Intent::TICKET, batch.frames.log_bytes(), &mut self.admit(batch))
     }
 
     /// As [`submit`](Self::submit), as a future.
@@ -135,7 +161,7 @@ impl GroupCommitConsolidator {
     /// # Errors
     /// As [`submit`](Self::submit).
     pub async fn submit_async(&self, batch: TransactionFrameBatch) -> Result<Ticket> {
-        self.coordinator.submit_async(Intent::TICKET, &mut self.admit(&batch)).await
+        self.coordinator.submit_async(Intent::TICKET, batch.frames.log_bytes(), &mut self.admit(&batch)).await
     }
 
     /// The last LSN that is synced. Lock-free.
@@ -240,8 +266,14 @@ impl GroupCommitConsolidator {
     /// [`Error::Io`], which poisons, as does damage that `replay` finds.
     pub fn checkpoint<E: From<Error>>(&self, copy: impl FnOnce(&WalFile) -> Result<(), E>) -> Result<(), E> {
         self.coordinator.check_open()?;
-        let mut log = self.log.writer.lock();
-        log.check()?;
+        let mut log = self.coordinator.poison_on_failure(|| {
+            let mut log = self.log.writer.lock();
+            // A log that has been closed meanwhile is no failure.
+            log.check().map_or_else(
+                |stopped| Ok(Err(stopped)),
+                |()| log.guarded(WalFile::confirm_if_sound).map(|()| Ok(log)),
+            )
+        })??;
         let copied = copy(&log);
         // `replay` may have found damage, whatever `copy` has made of that.
         let mut alive = log.check();
@@ -263,6 +295,7 @@ impl GroupCommitConsolidator {
     /// # Errors
     /// [`Error::OutcomeUnknown`] or [`Error::Poisoned`], after which it is closed all the same.
     pub fn close(&self) -> Result<()> {
+        self.coordinator.process.check()?;
         let drained = self.coordinator.drain();
         self.coordinator.shut_down();
         self.log.writer.lock().close();
@@ -272,6 +305,9 @@ impl GroupCommitConsolidator {
 
 impl Drop for GroupCommitConsolidator {
     fn drop(&mut self) {
-        drop(self.close());
+        if matches!(self.close(), Err(Error::Inherited)) {
+            // The parent's threads may have left it half changed.
+            std::mem::forget(Arc::clone(&self.coordinator));
+        }
     }
 }

@@ -9,20 +9,41 @@ use crossbeam_utils::CachePadded;
 
 use super::epochs::{ConsolidationPhase, Epoch, Epochs};
 use super::gather::{Awaited, Gatherer};
-use super::sync::{AtomicBool, AtomicU64, Condvar, Mutex, cores, thread};
-use super::wake_all;
-use super::wakers::Wakers;
+use super::room::Line;
 use super::{Durability, GroupCommitConfig};
 use crate::batch::Commit;
 use crate::error::{Error, Result};
-use crate::log::FramePosition;
+use crate::log::{FramePosition, Shortfall};
 use crate::lsn::Lsn;
 use crate::metrics::ConsolidationMetrics;
+use crate::storage::Process;
+use crate::sync::{
+    AtomicBool, AtomicU64, Condvar, Mutex, MutexGuard, WaitQueue, cores, join_other, thread, wake_all,
+};
+
+/// Whether the log could take a commit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Room {
+    /// Yes, or else it would refuse it outright.
+    Free,
+    /// Once the file has grown.
+    Unreserved,
+    /// Not before the sink has called [`Coordinator::offer_room`].
+    Later,
+}
 
 /// Where groups go.
 pub(crate) trait Sink: Debug + Send + Sync {
     /// Makes `group` durable and then calls `acknowledge`, at the instant when readers can see it.
     fn flush(&self, group: &[Commit], acknowledge: &dyn Fn()) -> Result<()>;
+
+    /// Whether `bytes` of frames would be admitted behind `ahead` bytes that are not submitted yet.
+    /// Asked under the lock that orders commits.
+    fn room(&self, ahead: u64, bytes: u64) -> Room;
+
+    /// Grows the log, or arranges that there will be room. Any error but a full disk
+    /// poisons the log.
+    fn reserve(&self, shortfall: Shortfall) -> Result<()>;
 
     /// How many writers are known to be on their way, one after another.
     fn writers_in_line(&self) -> usize {
@@ -50,8 +71,8 @@ pub(super) struct State {
     pub(super) background: Option<thread::JoinHandle<()>>,
     /// Threads blocked on groups that are not complete.
     pub(super) writers: usize,
-    pub(super) awaiting_lsn: Wakers,
-    pub(super) awaiting_room: Wakers,
+    pub(super) awaiting_lsn: WaitQueue<Lsn>,
+    pub(super) awaiting_room: Line,
     /// Submissions are refused.
     pub(super) closing: bool,
     /// Nothing more will become durable.
@@ -79,6 +100,7 @@ pub(crate) struct Coordinator {
     pub(crate) metrics: Arc<ConsolidationMetrics>,
     pub(super) state: CachePadded<Mutex<State>>,
     pub(super) durable: CachePadded<AtomicU64>,
+    pub(crate) process: Process,
     /// Mirrors `closing || poison`, so that readers need no lock to ask.
     ending: AtomicBool,
     /// Ends a gathering flusher's spin; `gather_wake` ends its sleep.
@@ -106,8 +128,8 @@ impl Coordinator {
             alarm: None,
             background: None,
             writers: 0,
-            awaiting_lsn: Wakers::default(),
-            awaiting_room: Wakers::default(),
+            awaiting_lsn: WaitQueue::default(),
+            awaiting_room: Line::default(),
             closing: false,
             stopped: false,
             poison: None,
@@ -118,6 +140,7 @@ impl Coordinator {
             metrics,
             state: CachePadded::new(Mutex::new(state)),
             durable: CachePadded::new(AtomicU64::new(durable.get())),
+            process: Process::current(),
             ending: AtomicBool::new(false),
             gathered: AtomicBool::new(false),
             gather_wake: Condvar::default(),
@@ -129,20 +152,28 @@ impl Coordinator {
         Lsn::new(self.durable.load(Acquire))
     }
 
+    /// The way in for a caller. In a child process the lock's holder may be gone.
+    pub(super) fn lock(&self) -> Result<MutexGuard<'_, State>> {
+        self.process.check().map(|()| self.state.lock())
+    }
+
     pub(crate) fn current(&self) -> (Epoch, ConsolidationPhase) {
-        self.state.lock().epochs.current()
+        self.lock().map_or((Epoch::default(), ConsolidationPhase::Complete), |state| state.epochs.current())
     }
 
     pub(crate) fn durability(&self) -> Durability {
-        self.state.lock().durability
+        self.lock().map_or(self.config.durability, |state| state.durability)
     }
 
     pub(crate) fn set_durability(&self, durability: Durability) {
-        self.state.lock().durability = durability;
+        if let Ok(mut state) = self.lock() {
+            state.durability = durability;
+        }
     }
 
-    /// Fails if the log is poisoned or closing. Lock-free while it is neither.
+    /// Fails if the log is poisoned, closing or inherited. Lock-free otherwise.
     pub(crate) fn check_open(&self) -> Result<()> {
+        self.process.check()?;
         if self.ending.load(Acquire) { self.state.lock().check_open() } else { Ok(()) }
     }
 
@@ -161,12 +192,14 @@ impl Coordinator {
 
     /// Refuses new submissions, and flushes those that were accepted.
     pub(crate) fn drain(self: &Arc<Self>) -> Result<()> {
-        let mut state = self.state.lock();
+        let mut wakers = Vec::new();
+        let mut state = self.lock()?;
         state.closing = true;
         self.ending.store(true, Release);
+        state.awaiting_room.take_all(&mut wakers);
         drop(state);
+        wake_all(wakers);
         self.check_unpoisoned()?;
-        self.wake_submitters();
         self.wait_urgently(self.submitted_lsn())
     }
 
@@ -174,11 +207,7 @@ impl Coordinator {
     pub(crate) fn shut_down(&self) {
         self.stop(None);
         let background = self.state.lock().background.take();
-        // A waker can own the log, and so drop it on the background thread itself. A panic of that
-        // thread has been reported as the poison.
-        if let Some(thread) = background.filter(|thread| thread.thread().id() != thread::current().id()) {
-            drop(thread.join());
-        }
+        join_other(background);
     }
 
     /// Stops the log for good: those in flight hear that their outcome is unknown.
@@ -189,7 +218,17 @@ impl Coordinator {
         }));
     }
 
-    /// Runs `work`, and poisons the log if it fails or panics.
+    /// As [`poison_on_failure`](Self::poison_on_failure), for work that a full disk leaves undone and
+    /// unharmed.
+    pub(crate) fn poison_unless_full<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.poison_on_failure(|| match work() {
+            Err(error) if error.poisons() => Err(error),
+            result => Ok(result),
+        })?
+    }
+
+    /// Runs `work`, and poisons the log if it fails or panics. That wakes callers' code, so any lock
+    /// must be taken inside `work`.
     pub(crate) fn poison_on_failure<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         struct Unwinding<'a>(&'a Coordinator);
         impl Drop for Unwinding<'_> {

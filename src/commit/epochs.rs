@@ -66,6 +66,8 @@ pub(super) struct Epochs {
     flushing: bool,
     opened: Epoch,
     next_frame: FramePosition,
+    /// No group that ends before this has sleepers, so a long queue is searched for them only once.
+    sleepers_from: Option<Lsn>,
     pub(super) completed: Epoch,
     pub(super) completed_lsn: Lsn,
     pub(super) submitted: Lsn,
@@ -81,6 +83,7 @@ impl Epochs {
             flushing: false,
             opened: Epoch(0),
             next_frame,
+            sleepers_from: None,
             completed: Epoch(0),
             completed_lsn: durable,
             submitted: durable,
@@ -124,6 +127,27 @@ impl Epochs {
     pub(super) fn group_of(&mut self, lsn: Lsn) -> Option<&mut Group> {
         let at = self.groups.partition_point(|group| group.last < lsn);
         self.groups.get_mut(at).filter(|_| lsn > self.completed_lsn)
+    }
+
+    /// Counts a thread as asleep at the gate of the group of `lsn`.
+    pub(super) fn add_sleeper(&mut self, lsn: Lsn) -> Option<Arc<Gate>> {
+        self.sleepers_from = Some(self.sleepers_from.map_or(lsn, |from| from.min(lsn)));
+        let group = self.group_of(lsn)?;
+        group.sleepers += 1;
+        Some(Arc::clone(&group.gate))
+    }
+
+    pub(super) fn first_with_sleepers(&mut self) -> Option<&Group> {
+        let from = self.sleepers_from?;
+        let at = self.groups.partition_point(|group| group.last < from);
+        let group = self.groups.range(at..).find(|group| group.sleepers > 0);
+        self.sleepers_from = group.map(|group| group.last);
+        group
+    }
+
+    /// The groups that end after `lsn`.
+    pub(super) fn groups_after(&self, lsn: Lsn) -> impl Iterator<Item = &Group> {
+        self.groups.range(self.groups.partition_point(|group| group.last <= lsn)..)
     }
 
     /// FILLING → FLUSHING for the oldest group.

@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 
 use super::coordinator::{Coordinator, State};
 use super::gather::Awaited;
-use super::sync::{MutexGuard, now, yield_until};
-use super::wake_all;
 use crate::batch::Commit;
 use crate::lsn::Lsn;
 use crate::metrics::{Phase, Stopwatch};
+use crate::sync::wake_all;
+use crate::sync::{MutexGuard, now, yield_until};
 
 /// How long `Adaptive` yields before it sleeps. The writers that it expects are runnable, and
 /// being woken from a sleep takes a good part of a fast disk's flush time.
@@ -50,8 +50,8 @@ impl Coordinator {
         let queued = state.writers;
         state.gatherer.flush_completed(group.writers, queued, started, ended);
         state.awaiting_lsn.take_up_to(group.last, &mut wakers);
-        state.awaiting_room.take_all(&mut wakers);
-        let next = state.epochs.groups().find(|group| group.sleepers > 0 && !self.config.dedicated_flusher);
+        self.grant_room(&mut state, &mut wakers);
+        let next = state.epochs.first_with_sleepers().filter(|_| !self.config.dedicated_flusher);
         let next = next.map(|group| Arc::clone(&group.gate));
         let more_is_due = state.demand > group.last;
         self.publish_queue(&state);

@@ -4,9 +4,9 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use super::sync::{AtomicBool, Signal, cores, crowd, yield_until};
 use crate::batch::Commit;
 use crate::metrics::Stopwatch;
+use crate::sync::{AtomicBool, Signal, cores, crowd, yield_until};
 
 #[derive(Debug, Default)]
 struct State {

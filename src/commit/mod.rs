@@ -15,6 +15,8 @@
 //! 4. Whenever the flusher's role is free and somebody needs a queued group, either a parked
 //!    committer has been promoted or the background thread has been woken.
 //! 5. Stopping, for any reason, opens every gate and wakes every future.
+//! 6. Room is given in order of arrival, and only those who get it are woken.
+//! 7. No waker is woken, cloned or dropped under a lock.
 
 mod background;
 mod config;
@@ -26,17 +28,14 @@ mod gate;
 mod gather;
 #[cfg(all(test, walfold_loom))]
 mod models;
+mod room;
 mod submit;
-mod sync;
 mod ticket;
 mod wait;
-mod wakers;
 
 pub use config::{Durability, GatherPolicy, GroupCommitConfig};
 pub use consolidator::GroupCommitConsolidator;
-pub(crate) use coordinator::{Coordinator, Sink};
+pub(crate) use coordinator::{Coordinator, Room, Sink};
 pub use epochs::{ConsolidationPhase, Epoch};
-pub(crate) use submit::{Admit, Intent};
-pub(crate) use sync::{block_on, block_on_eagerly};
+pub(crate) use submit::{Admission, Admit, Intent};
 pub use ticket::{CommitOutcome, Receipt, SubmitOutcome, Ticket};
-pub(crate) use wakers::wake_all;

@@ -9,11 +9,11 @@ use std::time::Duration;
 
 use super::coordinator::Coordinator;
 use super::epochs::{Epoch, Place};
-use super::wakers::Key;
 use crate::error::Result;
 use crate::log::FramePosition;
 use crate::lsn::Lsn;
 use crate::metrics::{Phase, Stopwatch};
+use crate::sync::Key;
 
 /// The part that a committer played in its epoch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -77,7 +77,7 @@ pub struct Ticket {
     place: Place,
     deferred: bool,
     watch: Stopwatch,
-    key: Option<Key>,
+    key: Option<Key<Lsn>>,
 }
 
 impl Ticket {
@@ -143,8 +143,11 @@ impl Drop for Ticket {
     fn drop(&mut self) {
         self.coordinator.forget(self.key);
         // Submitting it started the background thread. A deferred commit keeps to its interval.
-        if !self.deferred && self.coordinator.durable_lsn() < self.place.lsn {
-            self.coordinator.demand(&mut self.coordinator.state.lock(), self.place.lsn);
+        if !self.deferred
+            && self.coordinator.durable_lsn() < self.place.lsn
+            && let Ok(mut state) = self.coordinator.lock()
+        {
+            self.coordinator.demand(&mut state, self.place.lsn);
         }
     }
 }

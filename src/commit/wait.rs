@@ -10,11 +10,11 @@ use super::SubmitOutcome;
 use super::coordinator::{Coordinator, State};
 use super::epochs::Epoch;
 use super::gate::Wake;
-use super::sync::{block_on, now, thread_local};
-use super::wakers::Key;
 use crate::error::{Error, Result};
 use crate::lsn::Lsn;
 use crate::metrics::{Phase, WakeReason};
+use crate::sync::Key;
+use crate::sync::{block_on, now, thread_local};
 
 thread_local! {
     /// The coordinator and epoch that this thread last blocked on.
@@ -25,6 +25,7 @@ thread_local! {
 impl Coordinator {
     /// Blocks until `lsn` is durable, flushing if it falls to this thread.
     pub(crate) fn wait(self: &Arc<Self>, lsn: Lsn) -> Result<SubmitOutcome> {
+        self.process.check()?;
         if self.durable_lsn() >= lsn {
             self.metrics.record_wake(WakeReason::NeverSlept);
             return Ok(SubmitOutcome::Waiter);
@@ -50,9 +51,7 @@ impl Coordinator {
             }
             let needs_background = !may_flush && state.background.is_none();
             let awake = state.gatherer.time_to_stay_awake(&self.config);
-            let Some(group) = state.epochs.group_of(lsn) else { break Err(Error::Closed) };
-            group.sleepers += 1;
-            let gate = Arc::clone(&group.gate);
+            let Some(gate) = state.epochs.add_sleeper(lsn) else { break Err(Error::Closed) };
             drop(state);
             if needs_background {
                 self.start_background();
@@ -125,7 +124,7 @@ impl Coordinator {
     pub(super) fn poll_durable(
         self: &Arc<Self>,
         lsn: Lsn,
-        key: &mut Option<Key>,
+        key: &mut Option<Key<Lsn>>,
         context: &Context<'_>,
     ) -> Poll<Result<()>> {
         let slept = key.is_some();
@@ -162,10 +161,11 @@ impl Coordinator {
     fn poll_lsn(
         &self,
         lsn: Lsn,
-        key: &mut Option<Key>,
+        key: &mut Option<Key<Lsn>>,
         context: &Context<'_>,
         settled: impl FnOnce(&mut State) -> Option<Result<()>>,
     ) -> Poll<Result<()>> {
+        self.process.check()?;
         if self.durable_lsn() >= lsn {
             return Poll::Ready(Ok(()));
         }
@@ -178,17 +178,19 @@ impl Coordinator {
         if let Some(result) = settled(&mut state) {
             return Poll::Ready(result);
         }
-        let replaced = state.awaiting_lsn.register(key, lsn, waker);
+        let key = *key.get_or_insert_with(|| state.awaiting_lsn.arrive(lsn));
+        let replaced = state.awaiting_lsn.wait(key, (), waker);
         self.publish_queue(&state);
         drop((state, replaced));
         Poll::Pending
     }
 
     /// Takes a future that is dropped out of the waiters, unless a flush already has.
-    pub(super) fn forget(&self, key: Option<Key>) {
-        if let Some(key) = key.filter(|key| self.durable_lsn() < key.0) {
-            let mut state = self.state.lock();
-            let waker = state.awaiting_lsn.remove(key);
+    pub(super) fn forget(&self, key: Option<Key<Lsn>>) {
+        if let Some(key) = key.filter(|key| self.durable_lsn() < key.rank)
+            && let Ok(mut state) = self.lock()
+        {
+            let waker = state.awaiting_lsn.leave(key);
             self.publish_queue(&state);
             drop((state, waker));
         }
@@ -219,7 +221,7 @@ impl Coordinator {
     }
 }
 
-struct Watch<'a>(&'a Coordinator, Option<Key>);
+struct Watch<'a>(&'a Coordinator, Option<Key<Lsn>>);
 
 impl Drop for Watch<'_> {
     fn drop(&mut self) {

@@ -24,12 +24,13 @@
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::path::Path;
+use std::sync::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 /// The version of redb that [`Backend`] is built against.
 pub use ::redb;
 use ::redb::{BackendError, Database, DatabaseError, StorageBackend};
-use parking_lot::{MappedRwLockReadGuard, MappedRwLockWriteGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
+use crate::storage::Process;
 use crate::{Options, Transaction, Wal};
 
 /// Every length that redb gives its file is a multiple of this.
@@ -58,6 +59,8 @@ pub struct Backend {
     /// The writes since the last sync. `None` once they are lost, so that no later sync can pass
     /// for having kept them.
     staged: RwLock<Option<Transaction>>,
+    /// In the child of a `fork`, that lock may be held for good.
+    process: Process,
 }
 
 impl Backend {
@@ -71,15 +74,22 @@ impl Backend {
         if page_size > REDB_PAGE_SIZE {
             return Err(invalid(format!("redb needs a `page_size` of at most 4096, not {page_size}")));
         }
-        Ok(Backend { page_size, staged: RwLock::new(Some(wal.begin_exclusive()?)), wal })
+        Ok(Backend {
+            page_size,
+            staged: RwLock::new(Some(wal.begin_exclusive()?)),
+            process: Process::current(),
+            wal,
+        })
     }
 
-    fn staged(&self) -> io::Result<MappedRwLockReadGuard<'_, Transaction>> {
-        RwLockReadGuard::try_map(self.staged.read(), Option::as_ref).map_err(|_| stopped())
+    fn staged(&self) -> io::Result<RwLockReadGuard<'_, Option<Transaction>>> {
+        self.process.check()?;
+        self.staged.read().map_err(|_| stopped())
     }
 
-    fn staged_mut(&self) -> io::Result<MappedRwLockWriteGuard<'_, Transaction>> {
-        RwLockWriteGuard::try_map(self.staged.write(), Option::as_mut).map_err(|_| stopped())
+    fn staged_mut(&self) -> io::Result<RwLockWriteGuard<'_, Option<Transaction>>> {
+        self.process.check()?;
+        self.staged.write().map_err(|_| stopped())
     }
 
     fn length(&self, tx: &Transaction) -> u64 {
@@ -109,9 +119,10 @@ impl Backend {
     }
 
     fn read_at(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
-        let tx = self.staged()?;
+        let staged = self.staged()?;
+        let tx = staged.as_ref().ok_or_else(stopped)?;
         let image = &mut [0; REDB_PAGE_SIZE][..self.page_size];
-        for (page, start, bytes) in self.pieces(&tx, offset, out.len())? {
+        for (page, start, bytes) in self.pieces(tx, offset, out.len())? {
             tx.read_page(page, image)?;
             out[bytes.clone()].copy_from_slice(&image[start..][..bytes.len()]);
         }
@@ -119,9 +130,10 @@ impl Backend {
     }
 
     fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
-        let mut tx = self.staged_mut()?;
+        let mut staged = self.staged_mut()?;
+        let tx = staged.as_mut().ok_or_else(stopped)?;
         let image = &mut [0; REDB_PAGE_SIZE][..self.page_size];
-        for (page, start, bytes) in self.pieces(&tx, offset, data.len())? {
+        for (page, start, bytes) in self.pieces(tx, offset, data.len())? {
             // redb's header is less than a page, and the log takes whole ones.
             if bytes.len() < self.page_size {
                 tx.read_page(page, image)?;
@@ -133,9 +145,10 @@ impl Backend {
     }
 
     fn resize(&self, len: u64) -> io::Result<()> {
-        let (mut tx, size) = (self.staged_mut()?, self.page_size as u64);
+        let (mut staged, size) = (self.staged_mut()?, self.page_size as u64);
+        let tx = staged.as_mut().ok_or_else(stopped)?;
         match u32::try_from(len / size) {
-            _ if len == self.length(&tx) => Ok(()),
+            _ if len == self.length(tx) => Ok(()),
             // `truncate` sees to zeros after a shrink, and to a commit that changes only the length.
             Ok(pages) if len.is_multiple_of(size) => Ok(tx.truncate(pages)?),
             _ => {
@@ -145,7 +158,7 @@ impl Backend {
     }
 
     fn sync(&self) -> io::Result<()> {
-        let mut staged = self.staged.write();
+        let mut staged = self.staged_mut()?;
         let ticket = match staged.take_if(|tx| !tx.is_empty()) {
             Some(tx) => {
                 let ticket = self.wal.submit(tx.seal()?)?;
@@ -163,7 +176,7 @@ impl Backend {
 
 impl StorageBackend for Backend {
     fn len(&self) -> Result<u64, BackendError> {
-        Ok(self.length(&*self.staged()?))
+        Ok(self.length(self.staged()?.as_ref().ok_or_else(stopped)?))
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
@@ -184,7 +197,7 @@ impl StorageBackend for Backend {
 
     /// Drops what was not synced, as a crash would, and folds the log into the database.
     fn close(&self) -> Result<(), BackendError> {
-        drop(self.staged.write().take());
+        drop(self.staged_mut().map(|mut staged| staged.take()));
         Ok(self.wal.close().map_err(io::Error::from)?)
     }
 }

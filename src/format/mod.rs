@@ -1,14 +1,22 @@
-//! SQLite's WAL format: bytes in, values out, no I/O. `docs/formats.md` has the layout.
+//! SQLite's WAL format, and what walfold adds to it: bytes in, values out, no I/O. `docs/formats.md` has the layout.
 
 mod checksum;
 mod frame;
 mod header;
+mod lineage;
+mod mark;
+mod page_sums;
+mod record;
 mod scan;
 mod simd;
 
 pub(crate) use checksum::{ByteOrder, Checksum};
 pub(crate) use frame::{FRAME_HEADER_LEN, FrameHeader};
 pub(crate) use header::{HEADER_LEN, Header, HeaderFault, PageSize, sqlite_page_size};
+pub(crate) use lineage::Lineage;
+pub(crate) use mark::{Digest, GroupMark, MARK_LEN};
+pub(crate) use page_sums::{PageSums, is_regular};
+pub(crate) use record::{Fingerprint, MAX_WITNESSES, RECORD_LEN, Record, RecordFault};
 pub(crate) use scan::{CommitMark, FrameCheck, Scan, check_frames, find_valid_frame, push_sparingly};
 
 /// The most that is written between two syncs, unless a single transaction is larger. Recovery

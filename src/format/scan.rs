@@ -4,7 +4,7 @@
 //! that is SQLite's own rule. It also lets ranges be checked in parallel, and finds valid frames
 //! behind a damaged one.
 
-use super::{ByteOrder, Checksum, FRAME_HEADER_LEN, FrameHeader, Header, PageSize};
+use super::{ByteOrder, Checksum, FRAME_HEADER_LEN, FrameHeader, GroupMark, Header, PageSize, is_regular};
 
 /// One frame, judged alone.
 #[derive(Clone, Copy, Debug)]
@@ -14,6 +14,10 @@ pub(crate) struct FrameCheck {
     pub(crate) salted: bool,
     /// It continues the checksum of the frame before it.
     pub(crate) chained: bool,
+    /// It is no frame, but a group mark of this generation, which may be damaged.
+    pub(crate) is_mark: bool,
+    /// It is of this generation, and its page [is regular](is_regular).
+    pub(crate) regular: bool,
 }
 
 impl FrameCheck {
@@ -32,12 +36,14 @@ pub(crate) fn check_frames<'a>(
     let mut after_salted = before.is_none_or(|frame| frame.salts == log.salts);
     bytes.chunks_exact(log.page_size.frame_len()).map(move |frame| {
         let header = FrameHeader::decode(frame);
-        let salted = header.salts == log.salts;
+        let is_mark = GroupMark::starts(frame, log);
+        let salted = header.salts == log.salts && !is_mark;
         // Zeros and older generations are not worth summing.
         let chained = (salted || after_salted)
             && header.follows(log.order, log.page_size, seed, &frame[FRAME_HEADER_LEN..]);
         (seed, after_salted) = (header.checksum, salted);
-        FrameCheck { header, salted, chained }
+        let regular = salted && is_regular(&frame[FRAME_HEADER_LEN..]);
+        FrameCheck { header, salted, chained, is_mark, regular }
     })
 }
 
@@ -86,6 +92,12 @@ pub(crate) struct Scan {
     pub(crate) stranded_end: u64,
     /// Frames up to and including the last one with this generation's salts.
     pub(crate) salted_end: u64,
+    /// Frames up to and including the last such one with a regular page.
+    pub(crate) regular_end: u64,
+    /// Where the last group mark lies.
+    pub(crate) mark_at: Option<u64>,
+    /// The first invalid frame is wrong in its salts alone.
+    pub(crate) lost_salts: bool,
     seen: u64,
     damaged: bool,
     damaged_transaction_ended: bool,
@@ -99,7 +111,13 @@ impl Scan {
 
     pub(crate) fn push(&mut self, page_size: PageSize, frame: FrameCheck) {
         let offset = page_size.frame_offset(self.seen);
+        if frame.is_mark {
+            self.mark_at = Some(self.seen);
+        }
         self.seen += 1;
+        if frame.regular {
+            self.regular_end = self.seen;
+        }
         if frame.salted {
             self.salted_end = self.seen;
         }
@@ -114,6 +132,7 @@ impl Scan {
             return;
         }
         let is_first_damage = !std::mem::replace(&mut self.damaged, true);
+        self.lost_salts |= is_first_damage && frame.chained;
         if !is_commit {
             return;
         }
@@ -128,6 +147,16 @@ impl Scan {
         // just as well from an older checksum that a torn header has kept.
         let is_summed = frame.chained && (frame.salted || is_first_damage);
         self.damaged_transaction_ended |= is_summed || (frame.salted && !mark_may_be_stale);
+    }
+
+    /// Gives up the commits after frame `end`, whose checksum is `checksum`: one of them is torn.
+    pub(crate) fn take_back(&mut self, end: u32, checksum: Checksum) {
+        let kept = self.commits.partition_point(|commit| commit.end <= end);
+        self.stranded_commits += (self.commits.len() - kept).saturating_sub(1) as u64;
+        self.stranded_end = self.stranded_end.max(self.committed_frames().into());
+        self.commits.truncate(kept);
+        self.pages.truncate(end as usize);
+        self.checksum = Some(checksum);
     }
 
     pub(crate) fn committed_frames(&self) -> u32 {

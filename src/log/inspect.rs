@@ -18,7 +18,7 @@ pub enum FrameState {
     Stranded,
     /// Of this generation, with a wrong checksum.
     Damaged,
-    /// Without this generation's salts: zeros, or an older frame.
+    /// No frame of this generation: fill, a group's mark, or an older frame.
     Stale,
 }
 
@@ -73,7 +73,7 @@ pub fn inspect_frames(
 ) -> Result<RecoveryReport> {
     let file = File::open(storage, path.as_ref(), OpenMode::ReadOnly)?.shared_with_writers();
     let mut seen = 0;
-    let survey = Survey::read_showing(&file, &mut |scan, FrameCheck { header, salted, chained }| {
+    let survey = Survey::read_showing(&file, &mut |scan, FrameCheck { header, salted, chained, .. }| {
         seen += 1;
         let state = match (salted, chained) {
             (false, _) => FrameState::Stale,

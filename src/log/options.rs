@@ -12,12 +12,13 @@ use crate::storage::{OsStorage, Storage};
 ///
 /// | after the last good commit | `Normal` | `Strict` | `Salvage` |
 /// |---|---|---|---|
-/// | nothing, zeros, an older generation, or one torn transaction | opens | opens | opens |
-/// | stranded commits that one torn group explains | opens, reports | refuses | opens, reports |
-/// | stranded commits further on, or a damaged header before valid frames | refuses | refuses | opens, reports |
+/// | nothing, fill, an older generation, or one torn transaction | opens | opens | opens |
+/// | stranded commits that a torn last group explains | opens, reports | refuses | opens, reports |
+/// | damage before the last group, or a damaged header before valid frames | refuses | refuses | opens, reports |
 /// | a damaged header before no valid frame | opens, reports | refuses | opens, reports |
 ///
-/// A refusal changes no byte. Stranded bytes are saved beside the log before they are cut.
+/// If the damaged commits were in the middle of being checkpointed, the files hold no state that the
+/// database ever had, and every mode refuses. A refusal changes no byte. Stranded bytes are saved beside the log before they are cut.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[cfg_attr(feature = "serde", derive(serde::Deserialize), serde(rename_all = "snake_case"))]
 #[non_exhaustive]

@@ -4,47 +4,61 @@ use std::io::ErrorKind;
 use std::ops::Range;
 use std::path::PathBuf;
 
-use super::{Survey, read_verified};
+use super::space::SMALLEST_FILL;
+use super::{RecoveryMode, RecoveryReport, Survey, WalFileOptions, read_verified};
 use crate::error::Result;
 use crate::format::{Header, MAX_GROUP_BYTES};
 use crate::storage::{File, Storage, sibling, sync_parent};
 
 const COPY_BYTES: usize = 256 << 10;
 
-/// Leaves `file` as `header` and the surveyed commits, all durable, and if `cut` nothing behind them.
-/// Returns where stranded bytes were saved.
-pub(super) fn settle(
-    storage: &dyn Storage,
+/// Saves what is stranded, and makes `header` and the surveyed commits durable. What follows them is
+/// still there: [`WalFile::resume`](super::WalFile::resume) cuts it.
+pub(crate) fn secure(
+    options: &WalFileOptions,
     file: &File,
     survey: &Survey,
     header: &Header,
-    cut: bool,
-) -> Result<Option<PathBuf>> {
-    let saved = survey.stranded_bytes().map(|range| save(storage, file, range)).transpose()?;
-
+) -> Result<RecoveryReport> {
+    let mut report = survey.report();
+    if let Some(range) = survey.stranded_bytes() {
+        report.saved_to = save_if_room(options, file, survey.len, range)?;
+    }
     // After a failed sync the kernel may serve bytes that it has given up writing, and a new sync
     // would not write them either. They can only be the header or the last group: write those again.
     file.write_all(&header.encode(), 0)?;
     rewrite_last_group(file, survey, header)?;
     // Before the cut: a reset's header that never arrived, over no frames, would take the LSN back.
     file.sync()?;
+    Ok(report)
+}
 
-    // What we dropped must be gone before anything is appended. Otherwise writing a torn transaction
-    // again, byte for byte, would mend the chain and revive the commits behind it.
-    if cut {
-        file.set_size(header.page_size.frame_offset(survey.scan.committed_frames().into()))?;
-        file.sync()?;
+/// On a full disk the log's own spare room may do. Failing that, `Salvage` goes on without a copy.
+fn save_if_room(
+    options: &WalFileOptions,
+    log: &File,
+    len: u64,
+    range: Range<u64>,
+) -> Result<Option<PathBuf>> {
+    let mut saved = save(&*options.storage, log, range.clone());
+    let kept = range.end + SMALLEST_FILL;
+    if len > kept && saved.as_ref().is_err_and(|error| error.is_disk_full()) {
+        log.set_size(kept)?;
+        saved = save(&*options.storage, log, range);
     }
-    // The log, or the database beside it, may be new, or left so by a process that was killed.
-    sync_parent(storage, file.path())?;
-    Ok(saved)
+    match saved {
+        Err(error) if error.is_disk_full() && options.recovery == RecoveryMode::Salvage => Ok(None),
+        saved => saved.map(Some),
+    }
 }
 
 fn rewrite_last_group(file: &File, survey: &Survey, header: &Header) -> Result<()> {
-    let end = u64::from(survey.scan.committed_frames());
+    let end = u64::from(survey.kept_frames());
     let last_transaction = survey.scan.commits.iter().nth_back(1).map_or(0, |commit| commit.end.into());
-    let start =
-        end.saturating_sub(MAX_GROUP_BYTES / header.page_size.frame_len() as u64).min(last_transaction);
+    let start = end
+        .saturating_sub(MAX_GROUP_BYTES / header.page_size.frame_len() as u64)
+        .min(last_transaction)
+        .min(end);
     let mut offset = header.page_size.frame_offset(start);
     let last = header.page_size.frame_offset(end);
     let mut out = Vec::new();

@@ -1,110 +1,34 @@
 //! The first half of recovery: find out what a log holds, and judge it. Nothing here writes.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use super::RecoveryMode;
+use crc32c::crc32c;
+
 use super::read::{READ_WINDOW_BYTES, scan};
+use super::{RecoveryMode, RecoveryReport, read_verified};
 use crate::error::{Error, Result};
 use crate::format::{
-    ByteOrder, Checksum, FrameCheck, FrameHeader, HEADER_LEN, Header, HeaderFault, MAX_FRAMES,
-    MAX_GROUP_BYTES, PageSize, Scan, find_valid_frame,
+    ByteOrder, Checksum, Digest, FRAME_HEADER_LEN, FrameCheck, FrameHeader, GroupMark, HEADER_LEN, Header,
+    HeaderFault, MARK_LEN, MAX_FRAMES, MAX_GROUP_BYTES, PageSize, Scan, find_valid_frame,
 };
 use crate::lsn::Lsn;
 use crate::storage::File;
-
-/// What recovery, or [`inspect`](crate::inspect), found in a log.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[cfg_attr(feature = "serde", derive(serde::Serialize))]
-pub struct RecoveryReport {
-    page_size: Option<usize>,
-    database_id: Option<u32>,
-    last_lsn: Option<Lsn>,
-    file_bytes: u64,
-    valid_frames: u64,
-    committed_frames: u64,
-    commits: u64,
-    page_count: Option<u32>,
-    stranded_commits: u64,
-    damage_offset: Option<u64>,
-    needs_salvage: bool,
-    pub(super) saved_to: Option<PathBuf>,
-}
-
-impl RecoveryReport {
-    /// The log's page size; `None` if it has neither a header nor frames.
-    pub fn page_size(&self) -> Option<usize> {
-        self.page_size
-    }
-
-    /// The database's identity, if the header is intact.
-    pub fn database_id(&self) -> Option<u32> {
-        self.database_id
-    }
-
-    /// The LSN of the last good commit, if the header is intact.
-    pub fn last_lsn(&self) -> Option<Lsn> {
-        self.last_lsn
-    }
-
-    /// The file's length as found, with any zeros and older frames at its end.
-    pub fn file_bytes(&self) -> u64 {
-        self.file_bytes
-    }
-
-    /// Frames before the first invalid one.
-    pub fn valid_frames(&self) -> u64 {
-        self.valid_frames
-    }
-
-    /// Valid frames that belong to whole transactions. Recovery keeps exactly these.
-    pub fn committed_frames(&self) -> u64 {
-        self.committed_frames
-    }
-
-    /// Whole transactions before the first invalid frame.
-    pub fn commits(&self) -> u64 {
-        self.commits
-    }
-
-    /// The database's size in pages after the last of them.
-    pub fn page_count(&self) -> Option<u32> {
-        self.page_count
-    }
-
-    /// Valid commits behind the damage, not counting the damaged transaction itself.
-    pub fn stranded_commits(&self) -> u64 {
-        self.stranded_commits
-    }
-
-    /// Where the damage starts: the first invalid frame, or 0 for the header. `None` for a log that
-    /// ends in zeros or in an older generation. With nothing stranded it is no sign of loss: a torn
-    /// transaction leaves such frames, and so does a rollback in SQLite.
-    pub fn damage_offset(&self) -> Option<u64> {
-        self.damage_offset
-    }
-
-    /// Whether the damage is more than a power cut explains, so that only
-    /// [`RecoveryMode::Salvage`] opens the log. (SQLite below `synchronous=FULL` syncs so seldom that
-    /// a power cut can do this to its log.)
-    pub fn needs_salvage(&self) -> bool {
-        self.needs_salvage
-    }
-
-    /// The file to which recovery copied the stranded bytes before it cut them.
-    pub fn saved_to(&self) -> Option<&Path> {
-        self.saved_to.as_deref()
-    }
-}
 
 #[derive(Debug, Default)]
 pub(crate) struct Survey {
     /// `None` if it is absent or damaged.
     pub(crate) header: Option<Header>,
     /// For a damaged header: one that fits the frames behind it.
-    guess: Option<Header>,
+    pub(crate) guess: Option<Header>,
     /// The header is invalid, and more than the zeros that a crash leaves of an unsynced one.
     garbled: bool,
     pub(crate) scan: Scan,
+    /// The last group's, if it is whole.
+    mark: Option<GroupMark>,
+    /// The file ends inside a frame of this generation.
+    ends_in_frame: bool,
+    /// The commits are of no use, whatever their state: the database is past them.
+    superseded: bool,
     pub(super) len: u64,
 }
 
@@ -143,6 +67,9 @@ impl Survey {
                 visit(&survey.scan, frame);
             })?;
         }
+        if let Some(log) = survey.header {
+            survey.read_mark(file, &log)?;
+        }
         if survey.report().last_lsn >= Some(Lsn::LIMIT) {
             return Err(Error::incompatible(
                 file.path(),
@@ -150,6 +77,68 @@ impl Survey {
             ));
         }
         Ok(survey)
+    }
+
+    fn read_mark(&mut self, file: &File, log: &Header) -> Result<()> {
+        let read = |frame: u64| {
+            let mut bytes = [0; MARK_LEN];
+            file.read_padded(&mut bytes, log.page_size.frame_offset(frame)).map(|()| bytes)
+        };
+        let frames = log.page_size.frames_in(self.len);
+        let rest = read(frames)?;
+        let is_mark = GroupMark::starts(&rest, log);
+        let has_salts = self.len >= log.page_size.frame_offset(frames) + 16;
+        self.ends_in_frame = !is_mark && has_salts && FrameHeader::decode(&rest).salts == log.salts;
+        self.mark = match self.scan.mark_at {
+            _ if is_mark => GroupMark::decode(&rest, log, frames),
+            Some(at) => GroupMark::decode(&read(at)?, log, at),
+            None => None,
+        };
+        let Some(mark) = self.mark else { return Ok(()) };
+        if mark.end == self.scan.committed_frames() && !fits_digest(file, log, &mark)? {
+            let end = self.scan.commits.iter().rfind(|commit| commit.end <= mark.synced).map_or(0, |c| c.end);
+            let checksum = match end.checked_sub(1) {
+                Some(last) => FrameHeader::decode(&read(last.into())?[..FRAME_HEADER_LEN]).checksum,
+                None => log.checksum(),
+            };
+            self.scan.take_back(end, checksum);
+        }
+        Ok(())
+    }
+
+    /// Whether the last commit is followed by its mark, and by nothing else of this generation.
+    pub(crate) fn ends_at_mark(&self) -> bool {
+        !self.has_debris() && self.mark.is_some_and(|mark| mark.end == self.scan.committed_frames())
+    }
+
+    /// Whether the file holds a header and nothing more.
+    pub(crate) fn is_bare(&self) -> bool {
+        self.len <= HEADER_LEN as u64
+    }
+
+    /// Whether anything of this generation lies behind the last commit, and so may have been one.
+    pub(crate) fn has_debris(&self) -> bool {
+        self.written_end() > self.scan.committed_frames().into() || self.scan.lost_salts || self.ends_in_frame
+    }
+
+    /// The frames that are known to have been written.
+    fn written_end(&self) -> u64 {
+        self.scan.salted_end.max(self.mark.map_or(0, |mark| mark.end.into()))
+    }
+
+    /// The identity that new commits had, if the header is intact.
+    pub(crate) fn database_id(&self) -> Option<u32> {
+        self.header.map(|header| self.mark.map_or(header.database_id(), |mark| mark.database_id))
+    }
+
+    /// Notes that a checkpoint has copied commits that the log no longer gives.
+    pub(crate) fn supersede(&mut self) {
+        self.superseded = true;
+    }
+
+    /// The commits that recovery keeps.
+    pub(super) fn kept_frames(&self) -> u32 {
+        if self.superseded { 0 } else { self.scan.committed_frames() }
     }
 
     pub(crate) fn page_size(&self) -> Option<PageSize> {
@@ -175,12 +164,15 @@ impl Survey {
         Err(Error::Damaged { path: path.to_owned(), offset, stranded_commits: self.scan.stranded_commits })
     }
 
-    /// The torn group began no later than the last good commit ended, so all of it lies within
-    /// one group's length of there. Anything further on was written after a sync.
-    fn needs_salvage(&self) -> bool {
+    /// A power cut tears nothing that was synced. With no mark to say what was: the torn group began
+    /// no later than the last good commit ended, so all of it lies within one group's length of there.
+    pub(crate) fn needs_salvage(&self) -> bool {
         let Some(header) = self.header else { return self.guess.is_some() };
-        let frames = self.scan.stranded_end.saturating_sub(self.scan.committed_frames().into());
-        frames * header.page_size.frame_len() as u64 > MAX_GROUP_BYTES
+        let committed = u64::from(self.scan.committed_frames());
+        let reach = self.scan.stranded_end.saturating_sub(committed) * header.page_size.frame_len() as u64;
+        self.superseded
+            || self.mark.is_some_and(|mark| u64::from(mark.synced) > committed)
+            || reach > MAX_GROUP_BYTES
     }
 
     /// The bytes that must be saved before the log is cut.
@@ -188,21 +180,22 @@ impl Survey {
         let Some(Header { page_size, .. }) = self.header else {
             return (self.garbled || self.guess.is_some()).then_some(0..self.len);
         };
-        let start = page_size.frame_offset(self.scan.committed_frames().into());
-        (self.scan.stranded_commits > 0).then(|| start..page_size.frame_offset(self.scan.salted_end))
+        let start = if self.superseded { 0 } else { page_size.frame_offset(self.kept_frames().into()) };
+        (self.scan.stranded_commits > 0 || self.needs_salvage())
+            .then(|| start..page_size.frame_offset(self.written_end()))
     }
 
     fn damage_offset(&self) -> Option<u64> {
         let Some(header) = self.header else { return self.stranded_bytes().map(|_| 0) };
         let valid = self.scan.pages.len() as u64;
-        (self.scan.salted_end > valid).then(|| header.page_size.frame_offset(valid))
+        (self.written_end() > valid || self.superseded).then(|| header.page_size.frame_offset(valid))
     }
 
     pub(crate) fn report(&self) -> RecoveryReport {
         let commits = self.scan.commits.len() as u64;
         RecoveryReport {
             page_size: self.page_size().map(PageSize::bytes),
-            database_id: self.header.map(|header| header.database_id()),
+            database_id: self.database_id(),
             last_lsn: self.header.map(|header| header.base().plus(commits)),
             file_bytes: self.len,
             valid_frames: self.scan.pages.len() as u64,
@@ -214,6 +207,21 @@ impl Survey {
             needs_salvage: self.needs_salvage(),
             saved_to: None,
         }
+    }
+}
+
+/// Whether the frames of the last group, which SQLite's checksum accepts, are those that were written.
+fn fits_digest(file: &File, log: &Header, mark: &GroupMark) -> Result<bool> {
+    let mut digest = Digest::default();
+    let read =
+        read_verified(file, log, mark.synced.into()..mark.end.into(), &mut Vec::new(), |frame, image| {
+            digest.add(frame.page, frame.commit, crc32c(image));
+            Ok(())
+        });
+    match read {
+        // The log is in use, and has moved on since the scan.
+        Err(Error::CorruptFrame { .. }) => Ok(false),
+        read => read.map(|()| digest == mark.digest),
     }
 }
 

@@ -3,13 +3,16 @@
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
-use super::{RecoveryReport, Survey, WalFileOptions, random_database_id, read_verified, recover};
+use super::underlay::Underlay;
+use super::{
+    RecoveryReport, SizeLimits, Space, Survey, WalFileOptions, random_database_id, read_verified, secure,
+};
 use crate::batch::FrameSubmission;
 use crate::error::{Error, Result};
-use crate::format::{Checksum, HEADER_LEN, Header, PageSize, sqlite_page_size};
+use crate::format::{Checksum, GroupMark, HEADER_LEN, Header, MARK_LEN, PageSize, sqlite_page_size};
 use crate::lsn::Lsn;
 use crate::metrics::ConsolidationMetrics;
-use crate::storage::{File, OpenMode, Storage};
+use crate::storage::{File, OpenMode, Process, Storage, sync_parent};
 
 /// Names a frame for as long as its log stays open. Positions count up across resets, so one that
 /// a reset has passed gives an error and never another page. They start again at each opening, so
@@ -60,7 +63,8 @@ impl<'a> RecoveredFrame<'a> {
 ///
 /// This is the lower level, for an engine with its own page index and its own database file. Put a
 /// [`GroupCommitConsolidator`](crate::GroupCommitConsolidator) over it to commit from many threads.
-/// After a failed write or sync every call fails; open the file again to recover.
+/// After a failed write or sync every call fails; open the file again to recover. A full disk only
+/// refuses the commit.
 #[derive(Debug)]
 pub struct WalFile {
     pub(crate) file: Arc<File>,
@@ -71,20 +75,31 @@ pub struct WalFile {
     /// Frames in this generation, all durable.
     pub(crate) frames: u64,
     pub(crate) page_count: u32,
-    /// Lengths past which zeros are not filled ahead.
-    pub(crate) size_limits: [u64; 2],
+    pub(crate) space: Arc<Space>,
+    /// The identity that marks state.
+    pub(crate) database_id: u32,
     pub(super) last_lsn: Lsn,
     pub(super) checksum: Checksum,
-    /// The file's length.
-    pub(super) allocated: u64,
+    pub(super) underlay: Underlay,
+    /// The mark on the disk leaves the last group open to doubt.
+    pub(super) mark_is_behind: bool,
     pub(super) buffer: Vec<u8>,
     report: RecoveryReport,
     /// The SQLite database that a bare log belongs to, held for its lock.
     neighbour: Option<File>,
-    /// Why nothing may be written any more.
-    stopped: Option<Error>,
+    health: Health,
+    process: Process,
     /// Found by `replay`. Recovery would stop there, so no commit behind it may be acknowledged.
     damage: OnceLock<Arc<Error>>,
+}
+
+#[derive(Debug)]
+enum Health {
+    Sound,
+    /// A change is under way. Found by anybody else, it has panicked.
+    Changing,
+    /// Nothing may be written any more.
+    Stopped(Error),
 }
 
 impl WalFile {
@@ -105,7 +120,12 @@ impl WalFile {
         survey.judge(options.recovery, &path)?;
         let page_size = options.settle_page_size(survey.page_size(), &path)?;
         let header = survey.header.map_or_else(|| WalFile::first_header(&options, page_size, &path), Ok)?;
-        Ok(WalFile { neighbour, ..WalFile::recover(&options, file, &survey, header, true)? })
+        let report = secure(&options, &file, &survey, &header)?;
+        let mut log = WalFile::resume(file, &survey, header, report, SizeLimits::NONE);
+        log.cut_and_fill()?;
+        // The log may be new, or left so by a process that was killed.
+        sync_parent(&*options.storage, &path)?;
+        Ok(WalFile { neighbour, ..log })
     }
 
     /// The header of a log with no history.
@@ -117,35 +137,82 @@ impl WalFile {
         ))
     }
 
-    /// Takes over a surveyed file under `header`, which is its own unless it has no commits. Without
-    /// `cut`, what follows the commits stays, and the caller must restart the log before it appends.
-    pub(crate) fn recover(
-        options: &WalFileOptions,
+    /// Takes over a file that has been [secured](secure) under `header`. Before appending, the caller
+    /// must [cut](Self::cut_and_fill) what follows the commits.
+    pub(crate) fn resume(
         file: File,
         survey: &Survey,
         header: Header,
-        cut: bool,
-    ) -> Result<WalFile> {
-        let mut report = survey.report();
-        report.saved_to = recover::settle(&*options.storage, &file, survey, &header, cut)?;
-        let frames = survey.scan.committed_frames().into();
-        Ok(WalFile {
-            file: Arc::new(file),
+        report: RecoveryReport,
+        limits: SizeLimits,
+    ) -> WalFile {
+        let (file, frames) = (Arc::new(file), u64::from(survey.kept_frames()));
+        let commits = if frames > 0 { &survey.scan.commits[..] } else { &[] };
+        let end = header.page_size.frame_offset(frames);
+        WalFile {
+            space: Arc::new(Space::new(Arc::clone(&file), limits, end)),
+            file,
             header,
+            database_id: header.database_id(),
             metrics: ConsolidationMetrics::for_log(),
             first: FramePosition(0),
             frames,
-            page_count: report.page_count().unwrap_or(0),
-            size_limits: [u64::MAX; 2],
-            last_lsn: header.base().plus(report.commits()),
-            checksum: survey.scan.checksum.unwrap_or_else(|| header.checksum()),
-            allocated: if cut { header.page_size.frame_offset(frames) } else { survey.len },
+            page_count: commits.last().map_or(0, |commit| commit.page_count),
+            last_lsn: header.base().plus(commits.len() as u64),
+            checksum: survey.scan.checksum.filter(|_| frames > 0).unwrap_or_else(|| header.checksum()),
+            underlay: Underlay::new(end, header.page_size.frame_offset(survey.scan.regular_end.min(frames))),
+            mark_is_behind: false,
             buffer: Vec::new(),
             report,
             neighbour: None,
-            stopped: None,
+            health: Health::Sound,
+            process: Process::current(),
             damage: OnceLock::new(),
-        })
+        }
+    }
+
+    /// Leaves nothing behind the commits but their mark and some noise, as far as there is room.
+    pub(crate) fn cut_and_fill(&mut self) -> Result<()> {
+        let mut len = self.len();
+        // The mark before the cut, so that the commits are never without one.
+        if self.space.limits.has_mark(len) {
+            match self.file.write_all(&self.mark_at_rest(), len) {
+                Err(error) if error.is_disk_full() => {}
+                written => len += written.map(|()| MARK_LEN as u64)?,
+            }
+        }
+        self.file.set_size(len)?;
+        self.space.set_len(len);
+        self.space.fill_ahead(0)?;
+        // What we dropped must be gone before anything is appended. Otherwise writing a torn transaction
+        // again, byte for byte, would mend the chain and revive the commits behind it.
+        self.file.sync()?;
+        self.underlay.synced(u64::MAX, self.space.len());
+        Ok(())
+    }
+
+    fn mark_at_rest(&self) -> [u8; MARK_LEN] {
+        GroupMark::at_rest(self.frames as u32, self.database_id).encode(&self.header)
+    }
+
+    /// Has the mark say that the last group is synced too, so that damage to it is never taken for a
+    /// tear: the database may come to hold its pages. Call it [`guarded`](Self::guarded).
+    pub(crate) fn confirm(&mut self) -> Result<()> {
+        if std::mem::take(&mut self.mark_is_behind) {
+            self.file.write_all(&self.mark_at_rest(), self.len())?;
+            self.file.sync()?;
+        }
+        Ok(())
+    }
+
+    /// As [`confirm`](Self::confirm), but a log with a damaged frame stays as it is, to be examined.
+    pub(crate) fn confirm_if_sound(&mut self) -> Result<()> {
+        let frames = if self.mark_is_behind { 0..self.frames } else { 0..0 };
+        match read_verified(&self.file, &self.header, frames, &mut Vec::new(), |_, _| Ok::<_, Error>(())) {
+            Ok(()) => self.confirm(),
+            // Whoever copies the frames meets the same.
+            Err(_) => Ok(()),
+        }
     }
 
     /// The size of every page in the log.
@@ -226,43 +293,52 @@ impl WalFile {
     /// [`Error::Io`], which poisons the log, or [`Error::Poisoned`].
     pub fn reset(&mut self) -> Result<()> {
         self.guarded(|log| {
+            log.release_frames();
             log.restart(Header::new(log.header.page_size, log.last_lsn, log.header.database_id()))
         })
     }
 
-    /// Starts the generation `header`. Call it [`guarded`](Self::guarded).
-    pub(crate) fn restart(&mut self, header: Header) -> Result<()> {
-        self.file.write_all(&header.encode(), 0)?;
-        // Were new frames to land under the old header, recovery would replay the part of the old
-        // log in front of them over a database that is newer.
-        self.file.sync()?;
-        self.first = self.end();
-        (self.header, self.checksum, self.frames) = (header, header.checksum(), 0);
-        Ok(())
+    /// Lets queued commits count on the room that the frames take. A restart must follow.
+    pub(crate) fn release_frames(&self) {
+        self.space.release(self.len() - HEADER_LEN as u64);
     }
 
-    /// Gives back the space beyond `len` bytes of an empty log. No sync: only older frames go. Call
-    /// it [`guarded`](Self::guarded).
+    /// Starts the generation `header`. Call it [`guarded`](Self::guarded).
+    pub(crate) fn restart(&mut self, header: Header) -> Result<()> {
+        self.underlay.reset(self.len());
+        self.first = self.end();
+        (self.header, self.checksum, self.frames) = (header, header.checksum(), 0);
+        (self.database_id, self.mark_is_behind) = (header.database_id(), false);
+        let start = [&header.encode()[..], &self.mark_at_rest()].concat();
+        let has_mark = self.space.len() >= start.len() as u64;
+        self.file.write_all(if has_mark { &start } else { &start[..HEADER_LEN] }, 0)?;
+        // Were new frames to land under the old header, recovery would replay the part of the old
+        // log in front of them over a database that is newer.
+        self.file.sync()
+    }
+
+    /// Gives back the room beyond `len` bytes of an empty log. Call it [`guarded`](Self::guarded).
     pub(crate) fn trim(&mut self, len: u64) -> Result<()> {
-        let len = len.max(HEADER_LEN as u64);
-        if self.allocated > len {
-            self.file.set_size(len)?;
-            self.allocated = len;
-        }
-        Ok(())
+        self.space.trim(len)
     }
 
     /// Ends all writing, and lets the file go.
     pub(crate) fn close(&mut self) {
-        self.stopped = Some(Error::Closed);
+        self.health = Health::Stopped(Error::Closed);
         self.buffer = Vec::new();
+        self.space.close();
         self.file.unlock();
         self.neighbour = None;
     }
 
     pub(crate) fn check(&self) -> Result<()> {
-        let damaged = || self.damage.get().map(|cause| Error::Poisoned { cause: Arc::clone(cause) });
-        self.stopped.clone().or_else(damaged).map_or(Ok(()), Err)
+        self.process.check()?;
+        match (&self.health, self.damage.get()) {
+            (Health::Sound, None) => Ok(()),
+            (Health::Sound, Some(damage)) => Err(Error::Poisoned { cause: Arc::clone(damage) }),
+            (Health::Changing, _) => Err(Error::Poisoned { cause: Arc::new(Error::Panicked) }),
+            (Health::Stopped(error), _) => Err(error.clone()),
+        }
     }
 
     /// The position of the next frame.
@@ -278,13 +354,24 @@ impl WalFile {
     /// Runs a change of the file, and refuses all later ones if it fails or panics: after a failed
     /// sync nobody knows what the disk holds, and trying again can succeed without writing it.
     pub(crate) fn guarded<T>(&mut self, change: impl FnOnce(&mut WalFile) -> Result<T>) -> Result<T> {
-        static PANICKED: once_cell::sync::Lazy<Arc<Error>> =
-            once_cell::sync::Lazy::new(|| Arc::new(Error::Panicked));
         self.check()?;
-        self.stopped = Some(Error::Poisoned { cause: Arc::clone(&PANICKED) });
+        self.health = Health::Changing;
         let result = change(self);
-        self.stopped = result.as_ref().err().map(|cause| Error::Poisoned { cause: Arc::new(cause.clone()) });
+        self.health = match &result {
+            Ok(_) => Health::Sound,
+            Err(cause) => Health::Stopped(Error::Poisoned { cause: Arc::new(cause.clone()) }),
+        };
         result
+    }
+
+    /// As [`guarded`](Self::guarded), but a full disk comes back as the poisoning that it is here, and so
+    /// cannot pass for a refusal.
+    pub(crate) fn guarded_or_poisoned<T>(
+        &mut self,
+        change: impl FnOnce(&mut WalFile) -> Result<T>,
+    ) -> Result<T> {
+        self.guarded(change)
+            .or_else(|error| if error.poisons() { Err(error) } else { self.check().and(Err(error)) })
     }
 }
 

@@ -1,19 +1,17 @@
-//! Appending a group: serialize, write once, zero-fill ahead, sync once.
+//! Appending a group: serialize, write once, fill ahead, sync once.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::WalFile;
 use crate::batch::{Commit, Frames, TransactionFrameBatch};
 use crate::error::{Error, Result};
-use crate::format::{FrameHeader, MAX_GROUP_BYTES};
+use crate::format::{Digest, FrameHeader, GroupMark, MARK_LEN, MAX_FRAMES, MAX_GROUP_BYTES};
 use crate::lsn::Lsn;
 use crate::metrics::{Phase, Stopwatch};
 
-/// Zeros go out in pieces of about a group's size, between these two. The page cache keeps a file in
-/// units as large as the writes that made them. A small group pays for walking the whole unit that it
-/// lands in, and a large one for each unit that it covers.
-const SMALLEST_FILL: u64 = 64 << 10;
-static ZEROS: [u8; 256 << 10] = [0; 256 << 10];
+/// The largest buffer that an idle log keeps.
+const IDLE_BUFFER_BYTES: usize = 32 << 10;
 
 /// Appends `batches` with one contiguous write and one sync, and returns the LSN of the last.
 ///
@@ -21,13 +19,24 @@ static ZEROS: [u8; 256 << 10] = [0; 256 << 10];
 /// groups, and a single larger batch takes several writes and one sync.
 ///
 /// # Errors
-/// [`Error::WrongPageLength`] and [`Error::Poisoned`] write nothing. After
-/// [`Error::OutcomeUnknown`], recovery finds some prefix of the batches.
+/// [`Error::WrongPageLength`], [`Error::LogFull`], [`Error::Poisoned`] and [`Error::Io`] commit nothing,
+/// and the last poisons the log unless the disk is full. After [`Error::OutcomeUnknown`], recovery finds some prefix of the batches.
 pub fn write_consolidated_frames(log: &mut WalFile, batches: &[TransactionFrameBatch]) -> Result<Lsn> {
     log.check()?;
     batches.iter().try_for_each(|batch| batch.frames.check_page_size(log.header.page_size))?;
     let last = log.last_lsn.plus(batches.len() as u64);
     Error::check_lsn(last)?;
+    let bytes = batches.iter().map(|batch| batch.frames.log_bytes()).sum();
+    let limit = log.header.page_size.frame_offset(MAX_FRAMES);
+    if log.len() + bytes > limit {
+        return Err(Error::LogFull { limit, held_by: None });
+    }
+    while let Err(shortfall) = log.space.claim(bytes, 0) {
+        log.guarded(|log| match log.space.reserve(shortfall) {
+            Err(error) if !error.is_disk_full() => Err(error),
+            reserved => Ok(reserved),
+        })??;
+    }
     let mut rest = batches;
     while !rest.is_empty() {
         let mut group: Vec<Commit> = Vec::new();
@@ -39,6 +48,7 @@ pub fn write_consolidated_frames(log: &mut WalFile, batches: &[TransactionFrameB
         }
         log.append(&group).map_err(|cause| Error::OutcomeUnknown { lsn: last, cause: Arc::new(cause) })?;
     }
+    log.rest();
     Ok(last)
 }
 
@@ -48,44 +58,86 @@ pub(crate) fn fits_group(bytes: u64, frames: &Frames) -> bool {
 }
 
 impl WalFile {
-    /// Makes `group` durable. It is at most [`MAX_GROUP_BYTES`] long, or a single transaction.
+    /// Makes `group` durable. It is at most [`MAX_GROUP_BYTES`] long, or a single transaction, and its
+    /// room is [claimed](super::Space::claim).
     pub(crate) fn append(&mut self, group: &[Commit]) -> Result<()> {
         self.guarded(|log| log.append_unguarded(group))
     }
 
+    /// Call when no group is waiting.
+    pub(crate) fn rest(&mut self) {
+        if self.buffer.capacity() > IDLE_BUFFER_BYTES {
+            self.buffer = Vec::new();
+        }
+    }
+
     fn append_unguarded(&mut self, group: &[Commit]) -> Result<()> {
+        let frames: u64 = group.iter().map(|commit| commit.frames.len() as u64).sum();
+        let place = self.len()..self.header.page_size.frame_offset(self.frames + frames);
+        let bytes = place.end - place.start;
+        self.prepare_ground(group, &place)?;
+
         let mut watch = Stopwatch::start();
-        let start = self.len();
-        let (mut end, mut checksum, mut frames) = (start, self.checksum, 0);
+        let (mut offset, mut checksum, mut digest) = (place.start, self.checksum, Digest::default());
         self.buffer.clear();
+        self.buffer.reserve_exact(bytes.min(MAX_GROUP_BYTES) as usize + MARK_LEN);
         for commit in group {
             for (slot, page) in commit.frames.numbers().iter().enumerate() {
                 if (self.buffer.len() + self.header.page_size.frame_len()) as u64 > MAX_GROUP_BYTES {
-                    end = self.write_buffer(end, &mut watch)?;
+                    offset = self.write_buffer(offset, &mut watch)?;
                 }
-                let mark = if slot + 1 == commit.frames.len() { commit.page_count } else { 0 };
+                let size = if slot + 1 == commit.frames.len() { commit.page_count } else { 0 };
                 let sum = commit.frames.sum(slot, self.header.order);
-                let frame = FrameHeader::chained(&self.header, checksum, *page, mark, sum);
+                let frame = FrameHeader::chained(&self.header, checksum, *page, size, sum);
                 checksum = frame.checksum;
+                digest.add(*page, size, commit.frames.sums()[slot].crc);
                 self.buffer.extend_from_slice(&frame.encode());
                 self.buffer.extend_from_slice(commit.frames.image(slot));
             }
-            frames += commit.frames.len() as u64;
         }
-        end = self.write_buffer(end, &mut watch)?;
-        if end > self.allocated {
-            self.zero_fill(end, end - start)?;
+        self.mark_is_behind = self.space.limits.has_mark(place.end);
+        if self.mark_is_behind {
+            let (synced, end) = (self.frames as u32, (self.frames + frames) as u32);
+            let mark = GroupMark { end, synced, digest, database_id: self.database_id };
+            self.buffer.extend_from_slice(&mark.encode(&self.header));
+        }
+        let written = self.write_buffer(offset, &mut watch)?;
+        let filling = Stopwatch::start_detailed();
+        if self.space.fill_ahead(bytes)? {
+            self.metrics.record_since(filling, Phase::ZeroFill);
             watch = Stopwatch::start();
         }
         // The sync that every acknowledgement stands on.
-        self.file.sync()?;
+        self.sync_up_to(written)?;
         self.metrics.record_since(watch, Phase::Sync);
-        self.metrics.record_group(group.len() as u64, frames, end - start);
+        self.metrics.record_group(group.len() as u64, frames, bytes);
 
         self.checksum = checksum;
         self.frames += frames;
         self.last_lsn = self.last_lsn.plus(group.len() as u64);
         self.page_count = group.last().map_or(self.page_count, |commit| commit.page_count);
+        Ok(())
+    }
+
+    /// Sees to it that no tear of `group` can pass for a commit.
+    fn prepare_ground(&mut self, group: &[Commit], place: &Range<u64>) -> Result<()> {
+        self.space.take_cut().into_iter().for_each(|len| self.underlay.cut(len));
+        let is_regular = group.iter().flat_map(|commit| commit.frames.sums()).any(|sums| sums.regular);
+        if let Some(stale) = self.underlay.to_scrub(place, is_regular) {
+            self.space.scrub(stale.clone())?;
+            self.sync_up_to(stale.end.max(stale.start))?;
+        }
+        if is_regular {
+            self.underlay.wrote_regular(place.end);
+        }
+        Ok(())
+    }
+
+    /// Syncs a log that holds no older frame before `end`.
+    fn sync_up_to(&mut self, end: u64) -> Result<()> {
+        let len = self.space.len();
+        self.file.sync()?;
+        self.underlay.synced(end, len);
         Ok(())
     }
 
@@ -96,44 +148,5 @@ impl WalFile {
         let end = offset + self.buffer.len() as u64;
         self.buffer.clear();
         Ok(end)
-    }
-
-    /// Overwriting blocks that exist syncs about twice as fast as appending, which also commits the
-    /// file system's journal; `fallocate` does not spare that.
-    fn zero_fill(&mut self, end: u64, group_bytes: u64) -> Result<()> {
-        let watch = Stopwatch::start_detailed();
-        let piece = group_bytes.clamp(SMALLEST_FILL, ZEROS.len() as u64).next_power_of_two();
-        let target =
-            self.size_limits.iter().filter(|limit| **limit >= end).fold(filled_length(end), |a, b| a.min(*b));
-        let mut offset = end;
-        while offset < target {
-            let stop = (offset + 1).next_multiple_of(piece).min(target);
-            self.file.write_all(&ZEROS[..(stop - offset) as usize], offset)?;
-            offset = stop;
-        }
-        self.allocated = target;
-        self.metrics.record_since(watch, Phase::ZeroFill);
-        Ok(())
-    }
-}
-
-/// The file's length for a log that ends at `end`. It depends on nothing else, so that grouping
-/// leaves no trace in it. Steps grow with the log, up to a size that stalls a group only briefly.
-fn filled_length(end: u64) -> u64 {
-    end.next_multiple_of((end.next_power_of_two() / 4).clamp(SMALLEST_FILL, 1 << 20))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::filled_length;
-
-    #[test]
-    fn the_filled_length_is_the_same_by_any_route() {
-        for end in (33..20 << 20).step_by(4099) {
-            let filled = filled_length(end);
-            assert!(filled >= end);
-            assert_eq!(filled_length(filled), filled);
-            assert_eq!(filled_length(end.midpoint(filled)), filled);
-        }
     }
 }

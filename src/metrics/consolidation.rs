@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use once_cell::sync::Lazy;
+use once_cell::race::OnceBox;
 
 use super::cells::Cells;
 use super::phase::Phase;
@@ -32,18 +32,17 @@ use crate::lsn::Lsn;
 /// println!("{window}");
 /// println!("p99 of a sync: {:?}", window.phase(Phase::Sync).percentiles().p99());
 /// ```
-pub static GLOBAL_CONSOLIDATION_METRICS: GlobalMetrics =
-    GlobalMetrics(Lazy::new(ConsolidationMetrics::for_process));
+pub static GLOBAL_CONSOLIDATION_METRICS: GlobalMetrics = GlobalMetrics(OnceBox::new());
 
 /// The type of [`GLOBAL_CONSOLIDATION_METRICS`]. It dereferences to [`ConsolidationMetrics`].
 #[derive(Debug)]
-pub struct GlobalMetrics(Lazy<ConsolidationMetrics>);
+pub struct GlobalMetrics(OnceBox<ConsolidationMetrics>);
 
 impl std::ops::Deref for GlobalMetrics {
     type Target = ConsolidationMetrics;
 
     fn deref(&self) -> &ConsolidationMetrics {
-        &self.0
+        self.0.get_or_init(|| Box::new(ConsolidationMetrics::for_process()))
     }
 }
 

@@ -3,14 +3,15 @@
 use std::collections::BTreeMap;
 
 use ::metrics::{Label, Unit, counter, describe_counter, describe_gauge, gauge};
-use parking_lot::Mutex;
 
 use super::consolidation::ConsolidationMetrics;
 use super::phase::Phase;
 use super::snapshot::ConsolidationMetricsSnapshot as Snapshot;
+use crate::storage::PerProcess;
+use crate::sync::plain::Mutex;
 
 /// The last snapshot published under each name. Only publishers take this lock.
-pub(super) type Published = Mutex<BTreeMap<String, Snapshot>>;
+pub(super) type Published = PerProcess<Mutex<BTreeMap<String, Snapshot>>>;
 
 const QUANTILES: [(&str, f64); 5] =
     [("0.5", 0.5), ("0.95", 0.95), ("0.99", 0.99), ("0.999", 0.999), ("1", 1.0)];
@@ -41,7 +42,7 @@ impl ConsolidationMetrics {
         // The snapshot is taken under the lock, so that the intervals of racing calls do not
         // overlap. The recorder is foreign code, and is called outside it.
         let (total, interval) = {
-            let mut published = self.published.lock();
+            let mut published = self.published.get().lock();
             let total = self.snapshot();
             let last = published.insert(log_name.to_owned(), total.clone());
             let interval = &total - &last.unwrap_or_default();

@@ -3,6 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use super::flush::is_unsupported;
 use super::{OpenMode, Storage, StorageFile};
 use crate::error::{Error, Result};
 
@@ -136,10 +137,13 @@ pub(crate) fn sibling(path: &Path, suffix: &str) -> PathBuf {
     name.into()
 }
 
-/// Makes the name `path` survive a power cut.
+/// Makes the name `path` survive a power cut, if the file system has a way to.
 pub(crate) fn sync_parent(storage: &dyn Storage, path: &Path) -> Result<()> {
     let dir = parent(path);
-    storage.sync_dir(dir).map_err(|e| Error::io("sync the directory", dir, e))
+    match storage.sync_dir(dir) {
+        Err(error) if !is_unsupported(&error) => Err(Error::io("sync the directory", dir, error)),
+        _ => Ok(()),
+    }
 }
 
 pub(super) fn parent(path: &Path) -> &Path {

@@ -1,8 +1,8 @@
-//! The byte-range lock that keeps SQLite and other walfolds out.
+//! The byte-range lock that keeps SQLite, redb and other walfolds out.
 //!
 //! SQLite locks the 512 bytes at 1 GiB with `fcntl`, and ignores `flock`. We take an
 //! open-file-description lock there: it conflicts with SQLite's even inside one process, and
-//! closing another descriptor of the file does not drop it.
+//! closing another descriptor of the file does not drop it. redb locks bytes from 2⁶² on.
 #![allow(unsafe_code)]
 
 use std::fs::{self, File};
@@ -13,102 +13,133 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
+use super::PerProcess;
+use super::descriptor::Descriptor;
+use crate::sync::plain::Mutex;
 
-const LOCK_BYTES: Range<libc::off_t> = 0x4000_0000..0x4000_0200;
+const LOCK_BYTES: Range<u64> = 0x4000_0000..0x4000_0200;
 /// A read-only descriptor can take only a read lock. It takes these, which SQLite needs in order to
 /// write in place, and so can tell SQLite's hold on the rest from another reader's.
-const READER_BYTES: Range<libc::off_t> = LOCK_BYTES.start..LOCK_BYTES.start + 3;
+const READER_BYTES: Range<u64> = LOCK_BYTES.start..LOCK_BYTES.start + 3;
+
+/// In each of its modes redb holds some of these while it has the file open.
+const REDB_BYTES: Range<u64> = 1 << 62..(1 << 62) + 69;
+/// To redb, a lock here is a later version of itself, with which it will not share the file.
+const REDB_READER_BYTES: Range<u64> = REDB_BYTES.end - 1..REDB_BYTES.end;
+
+/// Each engine's bytes, and those of them that a reader takes.
+const ENGINES: [(Range<u64>, Range<u64>); 2] = [(LOCK_BYTES, READER_BYTES), (REDB_BYTES, REDB_READER_BYTES)];
 
 /// Descriptors that we must not close yet, with whether each is writable. SQLite's locks belong to
 /// the process, and closing *any* descriptor of the file drops them; so a refused open would
 /// otherwise strip the very connection that refused it.
-static PARKED: Mutex<Vec<(Arc<File>, bool)>> = Mutex::new(Vec::new());
+static PARKED: PerProcess<Mutex<Vec<Parked>>> = PerProcess::new();
+
+type Parked = (Arc<Descriptor>, bool);
 
 #[derive(Debug)]
 pub(super) struct LockableFile {
-    file: Arc<File>,
+    file: Arc<Descriptor>,
     writable: bool,
 }
 
 impl LockableFile {
-    pub(super) fn new(file: File, writable: bool) -> LockableFile {
+    pub(super) fn new(file: Descriptor, writable: bool) -> LockableFile {
         LockableFile { file: Arc::new(file), writable }
     }
 
     /// Reuses a parked descriptor of `path`, so that retrying an open leaks none, and closes
     /// those whose reason has gone.
     pub(super) fn take_parked(path: &Path, writable: bool) -> Option<LockableFile> {
-        let mut parked = PARKED.lock();
+        let mut parked = PARKED.get().lock();
         parked.retain(|(file, _)| may_be_locked_by_this_process(file));
         let wanted = parked.first().and_then(|_| fs::metadata(path).ok())?;
         let same = |meta: fs::Metadata| (meta.dev(), meta.ino()) == (wanted.dev(), wanted.ino());
-        let at =
-            parked.iter().position(|(file, mode)| *mode == writable && file.metadata().is_ok_and(same))?;
+        let fits =
+            |(file, mode): &Parked| *mode == writable && file.file().and_then(File::metadata).is_ok_and(same);
+        let at = parked.iter().position(fits)?;
         Some(LockableFile { file: parked.swap_remove(at).0, writable })
     }
 
-    pub(super) fn file(&self) -> &File {
-        &self.file
+    pub(super) fn file(&self) -> io::Result<&File> {
+        self.file.file()
     }
 
     pub(super) fn try_lock(&self) -> io::Result<bool> {
-        let (kind, bytes) =
-            if self.writable { (libc::F_WRLCK, LOCK_BYTES) } else { (libc::F_RDLCK, READER_BYTES) };
-        match fcntl(&self.file, libc::F_OFD_SETLK, kind as libc::c_short, bytes) {
-            Err(e) if matches!(e.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => Ok(false),
-            Err(e) => Err(e),
-            // SQLite writes its log under a read lock, which ours would share.
-            Ok(_) if !self.writable && holder(&self.file, READER_BYTES.end..LOCK_BYTES.end)?.is_some() => {
-                self.unlock();
-                Ok(false)
+        for (all, readers) in ENGINES {
+            match self.try_lock_bytes(all, readers) {
+                Ok(true) => {}
+                refused => {
+                    self.unlock();
+                    return refused;
+                }
             }
-            Ok(_) => Ok(true),
         }
+        Ok(true)
+    }
+
+    fn try_lock_bytes(&self, all: Range<u64>, readers: Range<u64>) -> io::Result<bool> {
+        let (kind, bytes) = if self.writable { (libc::F_WRLCK, &all) } else { (libc::F_RDLCK, &readers) };
+        match fcntl(&self.file, libc::F_OFD_SETLK, kind as libc::c_short, bytes.clone()) {
+            Err(e) if matches!(e.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => return Ok(false),
+            taken => taken?,
+        };
+        // Both engines can write under a read lock, which a reader's would share.
+        for rest in [all.start..bytes.start, bytes.end..all.end] {
+            if !rest.is_empty() && holder(&self.file, rest)?.is_some() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     pub(super) fn unlock(&self) {
-        // Should this fail, closing the file releases the lock.
-        let _ = fcntl(&self.file, libc::F_OFD_SETLK, libc::F_UNLCK as libc::c_short, LOCK_BYTES);
+        for (bytes, _) in ENGINES {
+            // Should this fail, closing the file releases the lock.
+            let _ = fcntl(&self.file, libc::F_OFD_SETLK, libc::F_UNLCK as libc::c_short, bytes);
+        }
     }
 }
 
 impl Drop for LockableFile {
     fn drop(&mut self) {
-        // A child between fork and exec shares the description, and would keep the lock alive.
+        // A spawned child, until its exec, shares the description, and would keep the lock alive.
         self.unlock();
         if may_be_locked_by_this_process(&self.file) {
-            PARKED.lock().push((Arc::clone(&self.file), self.writable));
+            PARKED.get().lock().push((Arc::clone(&self.file), self.writable));
         }
     }
 }
 
 /// The system names only one holder. Behind a read lock there may be others.
-fn may_be_locked_by_this_process(file: &File) -> bool {
+fn may_be_locked_by_this_process(file: &Descriptor) -> bool {
     let ours = |lock: libc::flock| u32::try_from(lock.l_pid) == Ok(std::process::id());
     matches!(holder(file, LOCK_BYTES), Ok(Some(lock)) if lock.l_type == libc::F_RDLCK as libc::c_short || ours(lock))
 }
 
 /// One of the locks that others hold on `bytes`.
-fn holder(file: &File, bytes: Range<libc::off_t>) -> io::Result<Option<libc::flock>> {
+fn holder(file: &Descriptor, bytes: Range<u64>) -> io::Result<Option<libc::flock>> {
     let found = fcntl(file, libc::F_OFD_GETLK, libc::F_WRLCK as libc::c_short, bytes)?;
     Ok((found.l_type != libc::F_UNLCK as libc::c_short).then_some(found))
 }
 
 fn fcntl(
-    file: &File,
+    file: &Descriptor,
     command: libc::c_int,
     kind: libc::c_short,
-    bytes: Range<libc::off_t>,
+    bytes: Range<u64>,
 ) -> io::Result<libc::flock> {
     // SAFETY: `flock` holds only integers, for which zero is valid.
     let mut lock: libc::flock = unsafe { std::mem::zeroed() };
     lock.l_type = kind;
     lock.l_whence = libc::SEEK_SET as libc::c_short;
-    lock.l_start = bytes.start;
-    lock.l_len = bytes.end - bytes.start;
+    // Where offsets have 32 bits, nobody holds redb's bytes.
+    let (Ok(start), Ok(end)) = (libc::off_t::try_from(bytes.start), libc::off_t::try_from(bytes.end)) else {
+        return Ok(libc::flock { l_type: libc::F_UNLCK as libc::c_short, ..lock });
+    };
+    (lock.l_start, lock.l_len) = (start, end - start);
     // SAFETY: the descriptor is open, and both lock commands take a pointer to a live `flock`.
-    if unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut lock) } == -1 {
+    if unsafe { libc::fcntl(file.file()?.as_raw_fd(), command, &raw mut lock) } == -1 {
         return Err(io::Error::last_os_error());
     }
     Ok(lock)

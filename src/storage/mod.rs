@@ -3,10 +3,13 @@
 //! All I/O goes through [`Storage`] and [`StorageFile`]. Real files are the default; the feature
 //! `sim` adds a disk that loses power and fails on request.
 
+mod descriptor;
 mod file;
+mod flush;
 mod lock;
 mod map;
 mod os;
+mod process;
 #[cfg(feature = "sim")]
 pub mod sim;
 
@@ -16,6 +19,7 @@ use std::path::{Path, PathBuf};
 
 pub(crate) use file::{File, sibling, sync_parent};
 pub use os::OsStorage;
+pub(crate) use process::{PerProcess, Process};
 
 /// How [`Storage::open`] opens a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,10 +54,11 @@ pub trait Storage: Debug + Send + Sync {
     /// free; real files fail with `AlreadyExists` if it is not.
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
 
-    /// Removes a file's name.
+    /// Removes a file's name. Handles that are open go on working.
     fn remove(&self, path: &Path) -> io::Result<()>;
 
-    /// Makes the names in a directory survive a power cut.
+    /// Makes the names in a directory survive a power cut. `Unsupported` and `InvalidInput` say that
+    /// the file system cannot, and are ignored.
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;
 }
 

@@ -5,9 +5,10 @@ use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
+use super::descriptor::Descriptor;
 use super::file::parent;
 use super::lock::LockableFile;
-use super::{OpenMode, Storage, StorageFile, map};
+use super::{OpenMode, Storage, StorageFile, flush, map};
 
 /// The operating system's file system: the default [`Storage`].
 #[derive(Clone, Copy, Debug, Default)]
@@ -41,15 +42,16 @@ impl Storage for OsStorage {
         {
             return Ok(Box::new(OsFile(file)));
         }
-        let file = OpenOptions::new()
+        let mut options = OpenOptions::new();
+        options
             .read(true)
             .write(writable)
             .create(mode == OpenMode::Create)
             .create_new(mode == OpenMode::CreateNew)
             // Opening a FIFO would hang. The flag means nothing to a regular file.
-            .custom_flags(libc::O_NONBLOCK)
-            .open(path)?;
-        let kind = file.metadata()?.file_type();
+            .custom_flags(libc::O_NONBLOCK);
+        let file = Descriptor::open(|| options.open(path))?;
+        let kind = file.file()?.metadata()?.file_type();
         if kind.is_dir() {
             return Err(io::ErrorKind::IsADirectory.into());
         }
@@ -63,12 +65,13 @@ impl Storage for OsStorage {
         let model = fs::metadata(model)?;
         // The owner can always write: the model may be a read-only copy.
         let mode = model.mode() & 0o777 | 0o600;
-        let file = OpenOptions::new().read(true).write(true).create_new(true).mode(mode).open(path)?;
+        let create = || OpenOptions::new().read(true).write(true).create_new(true).mode(mode).open(path);
+        let file = Descriptor::open(create)?;
         // As SQLite does: past the umask, and so that root leaves no log that the database's owner
         // cannot write. Either may be refused, and the file is then no more open than its model.
         let _ = (
-            file.set_permissions(fs::Permissions::from_mode(mode)),
-            fchown(&file, Some(model.uid()), Some(model.gid())),
+            file.file()?.set_permissions(fs::Permissions::from_mode(mode)),
+            fchown(file.file()?, Some(model.uid()), Some(model.gid())),
         );
         Ok(Box::new(OsFile(LockableFile::new(file, true))))
     }
@@ -103,7 +106,11 @@ impl Storage for OsStorage {
     }
 
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {
-        fs::File::open(dir)?.sync_all()
+        match Descriptor::open(|| fs::File::open(dir)) {
+            // A directory that may be written and not read cannot be synced. SQLite goes on, too.
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Ok(()),
+            opened => flush::sync_directory(opened?.file()?),
+        }
     }
 }
 
@@ -112,24 +119,23 @@ struct OsFile(LockableFile);
 
 impl StorageFile for OsFile {
     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<usize> {
-        self.0.file().read_at(buf, offset)
+        self.0.file()?.read_at(buf, offset)
     }
 
     fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<usize> {
-        self.0.file().write_at(buf, offset)
+        self.0.file()?.write_at(buf, offset)
     }
 
     fn size(&self) -> io::Result<u64> {
-        Ok(self.0.file().metadata()?.len())
+        Ok(self.0.file()?.metadata()?.len())
     }
 
     fn set_size(&self, size: u64) -> io::Result<()> {
-        self.0.file().set_len(size)
+        self.0.file()?.set_len(size)
     }
 
-    /// `fdatasync` on Linux, and `F_FULLFSYNC` on macOS, whose `fsync` stops at the drive's cache.
     fn sync(&self) -> io::Result<()> {
-        self.0.file().sync_data()
+        flush::sync_file(self.0.file()?)
     }
 
     fn try_lock(&self) -> io::Result<bool> {
@@ -141,6 +147,6 @@ impl StorageFile for OsFile {
     }
 
     fn visit_mapped(&self, offset: u64, len: usize, visit: &mut dyn FnMut(&[u8])) -> bool {
-        map::visit(self.0.file(), offset, len, visit)
+        self.0.file().is_ok_and(|file| map::visit(file, offset, len, visit))
     }
 }

@@ -3,16 +3,12 @@
 use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
-use std::thread::JoinHandle;
 
-use parking_lot::Mutex;
-
-use super::checkpoint::Reset;
-use super::store::{READ_ONLY, Store};
-use super::{CheckpointMode, CheckpointResult, Options};
-use crate::commit::Coordinator;
+use super::checkpoint;
+use super::shared::Shared;
+use super::{CheckpointMode, CheckpointResult};
 use crate::error::{Error, Result};
-use crate::format::{Header, PageSize};
+use crate::format::{Header, Lineage, PageSize};
 use crate::log::RecoveryReport;
 use crate::lsn::Lsn;
 use crate::metrics::ConsolidationMetrics;
@@ -22,6 +18,9 @@ use crate::metrics::ConsolidationMetrics;
 /// When the last clone, snapshot and transaction are dropped, it flushes what is queued, joins its
 /// threads and unlocks the files. It does not checkpoint, and cannot report an error:
 /// [`close`](Self::close) does both.
+///
+/// In the child of a `fork` it, and all that came from it, fails with [`Error::Inherited`], and can
+/// safely be dropped.
 #[derive(Clone)]
 pub struct Wal(pub(super) Arc<Owner>);
 
@@ -30,21 +29,11 @@ pub(super) struct Owner(pub(super) Arc<Shared>);
 
 impl Drop for Owner {
     fn drop(&mut self) {
-        drop(self.0.close(false));
+        if matches!(close(&self.0, false), Err(Error::Inherited)) {
+            // The parent's threads may have left it half changed.
+            std::mem::forget(Arc::clone(&self.0));
+        }
     }
-}
-
-#[derive(Debug)]
-pub(super) struct Shared {
-    pub(super) options: Options,
-    /// Tells this opening from every other in the process.
-    pub(super) origin: u64,
-    pub(super) report: RecoveryReport,
-    pub(super) store: Arc<Store>,
-    pub(super) coordinator: Arc<Coordinator>,
-    /// Held over a checkpoint. The value says that the files have been let go.
-    pub(super) checkpointing: Mutex<bool>,
-    pub(super) checkpointer: Mutex<Option<JoinHandle<()>>>,
 }
 
 impl Wal {
@@ -54,12 +43,12 @@ impl Wal {
 
     /// The database file, with symbolic links resolved. The log is this with `-wal` added.
     pub fn path(&self) -> &Path {
-        self.shared().store.database.path()
+        self.shared().pages.database().path()
     }
 
     /// The size of every page, in bytes.
     pub fn page_size(&self) -> usize {
-        self.shared().store.state.lock().index.header.page_size.bytes()
+        self.shared().pages.page_size()
     }
 
     /// What recovery found when the database was opened.
@@ -69,20 +58,23 @@ impl Wal {
 
     /// This log's metrics.
     pub fn metrics(&self) -> &ConsolidationMetrics {
-        &self.shared().store.metrics
+        &self.shared().metrics
     }
 
-    /// Flushes, and copies the log into the database while commits go on. A reader in the way is no
+    /// Flushes, and copies the log into the database while commits go on. To reset the log, it waits
+    /// [`reader_patience`](crate::Options::reader_patience) for older readers. One that stays is no
     /// error: the result names it.
     ///
     /// # Errors
     /// [`Error::NotAllowed`] if read-only, [`Error::Poisoned`], [`Error::OutcomeUnknown`] or
-    /// [`Error::Closed`]. [`Error::Io`] and [`Error::CorruptFrame`] poison the log, and lose nothing.
+    /// [`Error::Closed`]. [`Error::Io`] and [`Error::CorruptFrame`] lose nothing, and poison the log
+    /// unless the disk is merely full.
     pub fn checkpoint(&self, mode: CheckpointMode) -> Result<CheckpointResult> {
+        self.shared().coordinator.process.check()?;
         if self.shared().options.read_only {
-            return Err(READ_ONLY);
+            return Err(Error::READ_ONLY);
         }
-        self.shared().checkpoint(mode, None)
+        checkpoint::checkpoint(self.shared(), mode)
     }
 
     /// Flushes, folds the whole log into the database, joins the threads and unlocks the files, for
@@ -94,7 +86,28 @@ impl Wal {
     /// [`Error::Poisoned`], [`Error::OutcomeUnknown`], [`Error::Io`] or [`Error::CorruptFrame`].
     /// The files are let go all the same, and the next open recovers every acknowledged commit.
     pub fn close(&self) -> Result<()> {
-        self.shared().close(true)
+        close(self.shared(), true)
+    }
+
+    /// Gives a database with no pages and no history another page size or identity. Returns
+    /// whether it was such a one.
+    pub(super) fn redefine_if_empty(&self, page_size: PageSize, database_id: Option<u32>) -> Result<bool> {
+        let shared = self.shared();
+        shared.options.validate_for(page_size)?;
+        shared.coordinator.check_open()?;
+        shared.desk.work(&shared.coordinator, |ledger| {
+            shared.appender.lock()?.guarded_or_poisoned(|log| {
+                let id = database_id.unwrap_or(ledger.record.lineage.current());
+                let header = Header::new(page_size, Lsn::ZERO, id);
+                if !shared.pages.redefine(header) {
+                    return Ok(false);
+                }
+                log.restart(header)?;
+                let record = &mut ledger.record;
+                (record.page_size, record.log_id, record.lineage) = (page_size, id, Lineage::new(id));
+                ledger.save().map(|()| true)
+            })
+        })
     }
 }
 
@@ -104,57 +117,38 @@ impl fmt::Debug for Wal {
     }
 }
 
-impl Shared {
-    /// Whether local transactions are allowed.
-    pub(super) fn check_leader(&self) -> Result<()> {
-        match (self.options.read_only, self.options.follower) {
-            (true, _) => Err(READ_ONLY),
-            (_, true) => Err(Error::NotAllowed { reason: "a follower takes commits through `apply` alone" }),
-            _ => Ok(()),
+fn close(shared: &Shared, folds: bool) -> Result<()> {
+    /// Lets go of everything, even if the storage panics.
+    struct Release<'a>(&'a Shared);
+    impl Drop for Release<'_> {
+        fn drop(&mut self) {
+            let shared = self.0;
+            shared.coordinator.shut_down();
+            shared.schedule.stop();
+            shared.desk.close(|| {
+                shared.appender.lock().into_iter().for_each(|mut log| log.close());
+                shared.pages.log().into_iter().for_each(|log| log.unlock());
+                shared.pages.database().unlock();
+            });
         }
     }
-
-    /// Gives a database with no pages and no history another page size or identity. Returns
-    /// whether it was such a one.
-    pub(super) fn redefine_if_empty(&self, page_size: PageSize, database_id: Option<u32>) -> Result<bool> {
-        self.options.validate_for(page_size)?;
-        let _no_checkpoint = self.checkpointing.lock();
-        self.coordinator.check_open()?;
-        let mut log = self.store.writer()?;
-        let mut state = self.store.state.lock();
-        if state.index.last() != Lsn::ZERO || state.index.at(Lsn::ZERO).page_count > 0 {
-            return Ok(false);
-        }
-        let header = Header::new(page_size, Lsn::ZERO, database_id.unwrap_or(log.header.database_id()));
-        state.begin_generation(header);
-        drop(state);
-        self.coordinator.poison_on_failure(|| log.guarded(|log| log.restart(header))).map(|()| true)
-    }
-
-    fn close(&self, checkpoint: bool) -> Result<()> {
-        /// Lets go of everything, even if the storage panics.
-        struct Release<'a>(&'a Shared);
-        impl Drop for Release<'_> {
-            fn drop(&mut self) {
-                self.0.coordinator.shut_down();
-                self.0.stop_checkpointer();
-                let mut released = self.0.checkpointing.lock();
-                self.0.store.writer.lock().iter_mut().for_each(|log| log.close());
-                self.0.store.log.iter().for_each(|log| log.unlock());
-                self.0.store.database.unlock();
-                *released = true;
+    shared.coordinator.process.check()?;
+    let _release = Release(shared);
+    shared.coordinator.drain()?;
+    shared.schedule.stop();
+    let closed = if folds {
+        checkpoint::fold(shared)
+    } else {
+        // So that the next opening can tell an older copy of the log from this one.
+        shared.desk.work(&shared.coordinator, |ledger| {
+            let durable = shared.coordinator.durable_lsn();
+            if std::mem::replace(&mut ledger.record.reached, durable) < durable {
+                ledger.jot()
+            } else {
+                Ok(())
             }
-        }
-        let _release = Release(self);
-        self.coordinator.drain()?;
-        self.stop_checkpointer();
-        let released = self.checkpointing.lock();
-        self.coordinator.check_unpoisoned()?;
-        if checkpoint && !*released && !self.options.read_only {
-            let mut pages = 0;
-            self.coordinator.poison_on_failure(|| self.reset(Reset::FINAL, &mut pages))?;
-            self.store.metrics.record_checkpoint(pages, true);
-        }
-        Ok(())
-    }
+        })
+    };
+    // It is read-only, or somebody has closed it before.
+    closed.or_else(|error| if matches!(error, Error::Closed) { Ok(()) } else { Err(error) })
 }

@@ -1,47 +1,33 @@
 //! [`Wal`]: a database file and its log, as one versioned array of pages.
 //!
-//! Submitting a commit enters its frames in the page index, at the positions that they will have in
-//! the log. A reader *pins* an LSN and finds each page's newest frame up to there: in memory if the
-//! frame is not durable yet, else in the log, and with no frame in the database.
+//! | folder | its job | what it owns |
+//! |---|---|---|
+//! | `read` | which image of a page a reader gets | `Pages`: the index, the pins, the carried pages |
+//! | `write` | how a transaction gets in | `Turns`, and `Appender`: the log's writing end |
+//! | `checkpoint` | when to copy and reset, and doing it | `Schedule`, `Watch`, and `Desk`: the side file |
+//! | `replicate` | tails, followers, backups | `Tails` |
 //!
-//! The invariants:
-//!
-//! 1. Snapshots pin the durable LSN and transactions the submitted one, so no new pin is ever older
-//!    than what a checkpoint has copied.
-//! 2. A checkpoint copies past a pin only after it has saved that pin's pages in memory.
-//! 3. Whatever invalidates a page's location first bumps a counter; a read that sees the counter
-//!    move starts again. So readers hold no lock over I/O.
-//! 4. Locks nest in this order: checkpoint, log file, coordinator, state. The last two are never
-//!    held over I/O.
+//! Each owner keeps its lock to itself, and `shared` only holds them together. Locks nest in this
+//! order: desk, appender, coordinator, watch, tails, pages, schedule. Only the first two are held over
+//! I/O, and none while a waker is woken or dropped.
 
-mod admit;
-mod backup;
-mod carry;
 mod checkpoint;
-mod checkpointer;
-mod commit;
-mod conflict;
-mod copy;
-mod follow;
 mod handle;
-mod hot;
-mod index;
+#[cfg(all(test, walfold_loom, feature = "sim"))]
+mod models;
 mod open;
 mod options;
 #[cfg(feature = "serde")]
 mod options_file;
 mod presets;
-mod readers;
-mod snapshot;
-mod state;
-mod store;
-mod tail;
-mod transaction;
-mod turn;
+mod read;
+mod replicate;
+mod shared;
+mod write;
 
 pub use checkpoint::{CheckpointMode, CheckpointResult};
 pub use handle::Wal;
 pub use options::Options;
-pub use snapshot::Snapshot;
-pub use tail::Tail;
-pub use transaction::Transaction;
+pub use read::Snapshot;
+pub use replicate::Tail;
+pub use write::Transaction;

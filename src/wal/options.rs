@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::batch::DEFAULT_MAX_TRANSACTION_BYTES;
 use crate::commit::GroupCommitConfig;
 use crate::error::{Error, Result};
-use crate::format::PageSize;
+use crate::format::{MAX_FRAMES, PageSize};
 use crate::log::{RecoveryMode, WalFileOptions};
 use crate::storage::Storage;
 
@@ -117,14 +117,15 @@ impl Options {
     }
 
     /// The log size that starts a background checkpoint, or `None` for manual ones only. At twice
-    /// this size submitters wait for it, unless a reader holds it back. Default: 64 MiB.
+    /// this size submitters wait for it, unless a tail holds it back. On a disk too small for that,
+    /// checkpoints start sooner. Default: 64 MiB.
     #[must_use]
     pub fn checkpoint_bytes(self, bytes: impl Into<Option<u64>>) -> Options {
         Options { checkpoint_bytes: bytes.into(), ..self }
     }
 
-    /// How long checkpoints wait for an older reader, or keep its pages in memory. One that stays
-    /// longer is named in the result and the metrics, and the log grows until it leaves. Default: 250 ms.
+    /// How long [`Wal::checkpoint`](crate::Wal::checkpoint) waits for an older reader before it gives up
+    /// the reset and names it. Background checkpoints, and so commits, wait for none. Default: 250 ms.
     #[must_use]
     pub fn reader_patience(self, reader_patience: Duration) -> Options {
         Options { reader_patience, ..self }
@@ -191,6 +192,20 @@ impl Options {
             return too_small("max_log_bytes", page_size.frame_offset(1));
         }
         Ok(())
+    }
+
+    /// Whether local transactions are allowed.
+    pub(super) fn check_leader(&self) -> Result<()> {
+        match (self.read_only, self.follower) {
+            (true, _) => Err(Error::READ_ONLY),
+            (_, true) => Err(Error::NotAllowed { reason: "a follower takes commits through `apply` alone" }),
+            _ => Ok(()),
+        }
+    }
+
+    /// The most that the log may ever be.
+    pub(super) fn log_limit(&self, page_size: PageSize) -> u64 {
+        self.max_log_bytes.unwrap_or(u64::MAX).min(page_size.frame_offset(MAX_FRAMES))
     }
 
     /// The size at which submitters wait for the background checkpoint.

@@ -76,9 +76,12 @@ fn find_log(database: &Path) -> Result<Option<PathBuf>> {
 
 impl Folded {
     fn loss(&self) -> Option<String> {
-        let saved_to = self.findings.saved_to.as_ref().filter(|_| self.findings.shows_loss())?;
+        let saved = self.findings.saved_to.as_ref().map(|path| format!("The bytes are in {path}"));
+        let saved = saved.unwrap_or_else(|| "The disk had no room for a copy".to_owned());
         let stranded = counted(self.findings.stranded_commits, "stranded commit");
-        Some(format!("LOST the damaged part of the log and {stranded}. The bytes are in {saved_to}"))
+        self.findings
+            .shows_loss()
+            .then(|| format!("LOST the damaged part of the log and {stranded}. {saved}"))
     }
 }
 

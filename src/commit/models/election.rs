@@ -1,8 +1,8 @@
 //! Blocking committers: who flushes, and who wakes whom.
 
 use super::harness::{Log, config, explore, immediate};
-use super::shim::CROWD;
 use crate::commit::{GatherPolicy, SubmitOutcome};
+use crate::sync::CROWD;
 
 /// Commits from `threads` threads at once, and counts those that flushed their own commit.
 fn commit_together(log: &Log, threads: usize) -> usize {

@@ -2,11 +2,11 @@
 
 use std::pin::{Pin, pin};
 
-use super::clock;
 use super::harness::{LONG, Log, explore, immediate, poll_once};
 use super::sink::Fault;
 use crate::error::Error;
 use crate::lsn::Lsn;
+use crate::sync::clock;
 
 #[test]
 fn a_future_is_woken_and_never_flushes() {

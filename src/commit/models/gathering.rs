@@ -3,11 +3,11 @@
 use std::pin::pin;
 use std::time::Duration;
 
-use super::clock;
 use super::harness::{Log, config, explore, poll_once, run};
 use super::sink::FLUSH_TIME;
 use crate::commit::{Durability, GatherPolicy, GroupCommitConfig, Intent};
 use crate::error::Error;
+use crate::sync::clock;
 
 /// Makes the log remember many groups of two writers, so that the next flusher waits for a second.
 fn expect_two_writers(log: &Log) {

@@ -9,8 +9,6 @@ use std::time::Duration;
 
 use loom::thread::JoinHandle;
 
-use super::clock;
-use super::shim::Unseen;
 use super::sink::Disk;
 use crate::batch::{Commit, FrameSubmission, Frames, TransactionFrameBatch};
 use crate::commit::{
@@ -21,6 +19,8 @@ use crate::error::Result;
 use crate::log::FramePosition;
 use crate::lsn::Lsn;
 use crate::metrics::ConsolidationMetrics;
+use crate::sync::Unseen;
+use crate::sync::clock;
 
 /// How often a schedule may interrupt a thread that could go on. One more costs about four times as much.
 const PREEMPTIONS: usize = 3;

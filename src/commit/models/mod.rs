@@ -7,13 +7,11 @@
 //! No timer fires until a model says so, and no wait ends spuriously, so a lost wake-up is a
 //! deadlock. `LOOM_MAX_PREEMPTIONS` overrides the bound on preemptions.
 
-mod clock;
 mod election;
 mod futures;
 mod gathering;
 mod harness;
 mod queue;
-pub(super) mod shim;
 mod sink;
 mod stopping;
 mod unattended;

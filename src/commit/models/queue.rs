@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::harness::{Log, explore, immediate, poll_once};
-use super::shim::AtomicBool;
 use super::sink::Fault;
 use crate::commit::{GroupCommitConfig, Intent};
 use crate::error::Error;
+use crate::sync::AtomicBool;
 
 fn narrow() -> GroupCommitConfig {
     immediate().max_queue_bytes(1)

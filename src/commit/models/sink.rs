@@ -1,17 +1,17 @@
 //! A sink that checks how it is used, and fails on request.
 
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::panic::resume_unwind;
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{OnceLock, Weak};
 use std::time::Duration;
 
-use super::clock;
-use super::shim::{AtomicU64, Signal, Unseen, thread};
 use crate::batch::Commit;
 use crate::commit::{Coordinator, Sink};
 use crate::error::{Error, Result};
 use crate::lsn::Lsn;
+use crate::sync::clock;
+use crate::sync::{AtomicU64, DiskPanic, Signal, Unseen, thread};
 
 pub(super) const FLUSH_TIME: Duration = Duration::from_millis(1);
 
@@ -22,17 +22,6 @@ pub(super) enum Fault {
     Panic,
     /// It waits for [`Disk::release`].
     Stall,
-}
-
-struct DiskPanic;
-
-/// `None` if `work` met [`Fault::Panic`].
-pub(super) fn survive<T>(work: impl FnOnce() -> T) -> Option<T> {
-    match catch_unwind(AssertUnwindSafe(work)) {
-        Ok(value) => Some(value),
-        Err(panic) if panic.is::<DiskPanic>() => None,
-        Err(panic) => resume_unwind(panic),
-    }
 }
 
 #[derive(Debug, Default)]

@@ -2,11 +2,11 @@
 
 use std::pin::Pin;
 
-use super::clock;
 use super::harness::{Log, config, explore, immediate, poll_once};
-use super::shim::thread;
 use super::sink::Fault;
 use crate::commit::{ConsolidationPhase, Durability, GatherPolicy, SubmitOutcome};
+use crate::sync::clock;
+use crate::sync::thread;
 
 #[test]
 fn a_dropped_ticket_is_flushed_without_a_timer() {

@@ -7,15 +7,15 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
-
 use super::failure::Failure;
-use crate::storage::{OsStorage, Storage};
+use crate::storage::{OsStorage, PerProcess, Process, Storage};
+use crate::sync::plain::{Condvar, Mutex, MutexGuard};
 use crate::{Options, Result, Wal};
 
 /// Never held over an open or a close, so one slow file delays no other.
-static ENTRIES: Mutex<Vec<Entry>> = Mutex::new(Vec::new());
-static ENTRIES_CHANGED: Condvar = Condvar::new();
+/// The child of a `fork` starts with none, so it meets its parent's files as any other process does.
+static ENTRIES: PerProcess<Mutex<Vec<Entry>>> = PerProcess::new();
+static ENTRIES_CHANGED: PerProcess<Condvar> = PerProcess::new();
 
 struct Entry {
     id: u64,
@@ -32,6 +32,7 @@ struct Entry {
 #[derive(Debug)]
 pub(super) struct Shared {
     wal: Wal,
+    pub(super) process: Process,
     /// Dropped after the close, so that the next opener finds the files unlocked.
     _claim: Claim,
 }
@@ -49,7 +50,7 @@ impl Shared {
 impl Drop for Shared {
     fn drop(&mut self) {
         // Nobody is left to tell but SQLite's error log. The next open recovers every commit.
-        if let Err(error) = self.wal.close() {
+        if let Some(error) = self.wal.close().err().filter(|_| !self.process.is_left()) {
             Failure::from(error).report(rusqlite::ffi::SQLITE_IOERR_CLOSE);
         }
     }
@@ -57,8 +58,8 @@ impl Drop for Shared {
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        ENTRIES.lock().retain(|entry| entry.id != self.0);
-        ENTRIES_CHANGED.notify_all();
+        ENTRIES.get().lock().retain(|entry| entry.id != self.0);
+        ENTRIES_CHANGED.get().notify_all();
     }
 }
 
@@ -103,10 +104,10 @@ fn open_as_sqlite_would(path: &Path, options: &Options, create: bool) -> Result<
 
 /// The entries, once nobody is opening or closing `key`.
 fn settled(key: &Path) -> MutexGuard<'static, Vec<Entry>> {
-    let mut entries = ENTRIES.lock();
-    ENTRIES_CHANGED.wait_while(&mut entries, |entries| {
-        entries.iter().any(|entry| entry.path == key && entry.shared.strong_count() == 0)
-    });
+    let mut entries = ENTRIES.get().lock();
+    while entries.iter().any(|entry| entry.path == key && entry.shared.strong_count() == 0) {
+        entries = ENTRIES_CHANGED.get().wait(entries, None);
+    }
     entries
 }
 
@@ -122,12 +123,12 @@ fn enter(
     drop(entries);
 
     let claim = Claim(id);
-    let shared = Arc::new(Shared { wal: open()?, _claim: claim });
+    let shared = Arc::new(Shared { wal: open()?, process: Process::current(), _claim: claim });
     let inode = inode(shared.wal.path());
-    if let Some(entry) = ENTRIES.lock().iter_mut().find(|entry| entry.id == id) {
+    if let Some(entry) = ENTRIES.get().lock().iter_mut().find(|entry| entry.id == id) {
         (entry.inode, entry.shared) = (inode, Arc::downgrade(&shared));
     }
-    ENTRIES_CHANGED.notify_all();
+    ENTRIES_CHANGED.get().notify_all();
     Ok(shared)
 }
 

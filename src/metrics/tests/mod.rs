@@ -9,7 +9,7 @@ mod timing;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::{Mutex, MutexGuard};
+use crate::sync::plain::{Mutex, MutexGuard};
 
 use super::*;
 use crate::lsn::Lsn;

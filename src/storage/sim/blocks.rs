@@ -7,6 +7,9 @@ use std::sync::Arc;
 pub(super) const SECTOR: usize = 512;
 pub(super) const BLOCK: u64 = 4096;
 
+/// A log's fill repeats after this many blocks. Such blocks are kept once, so reserved room takes no memory.
+const PERIOD: u64 = 64;
+
 pub(super) type Block = Arc<[u8; BLOCK as usize]>;
 
 /// Splits a byte range into block indexes, each with the range inside that block.
@@ -54,6 +57,10 @@ impl Blocks {
 
     /// Changes part of one block and returns the whole of it. The length stays.
     pub(super) fn write(&mut self, index: u64, at: usize, bytes: &[u8]) -> &Block {
+        let earlier = index.checked_sub(PERIOD).and_then(|earlier| self.map.get(&earlier));
+        if let Some(same) = earlier.filter(|block| block[..] == *bytes).cloned() {
+            return Arc::make_mut(&mut self.map).entry(index).insert_entry(same).into_mut();
+        }
         let block = self.block_mut(index);
         Arc::make_mut(block)[at..at + bytes.len()].copy_from_slice(bytes);
         block

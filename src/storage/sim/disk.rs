@@ -8,12 +8,12 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::{fmt, io, mem};
 
 use fastrand::Rng;
-use parking_lot::Mutex;
 
 use super::fault::{Fault, Op, OpKind};
 use super::names::normalize;
 use super::state::State;
 use super::survival::Survival;
+use crate::sync::plain::Mutex;
 
 type Hook = Arc<dyn Fn(&SimDisk, &Op) -> io::Result<Option<Fault>> + Send + Sync>;
 

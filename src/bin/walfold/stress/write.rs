@@ -22,8 +22,10 @@ pub fn run(
     format: Format,
 ) -> Result<()> {
     acks::end_cut_line()?;
-    // Opening for writing recovers, which changes files. First make sure that they are ours.
-    drop(layout::look(path)?);
+    // Opening for writing recovers, which changes files. First make sure that they are ours, and sound.
+    if let Some(wal) = layout::look(path)? {
+        stored_counters(&wal, threads)?;
+    }
     let mut options = Options::default().page_size(PAGE_SIZE);
     if let Some(bytes) = checkpoint_bytes {
         options = options.checkpoint_bytes(bytes);

@@ -58,7 +58,8 @@ unsafe fn with(file: *mut sqlite3_file, fallback: c_int, call: impl FnOnce(&mut 
     };
     let mut returned = false;
     let code = guarded(fallback, || {
-        let outcome = call(&mut file);
+        // What SQLite or we have cached would otherwise let an inherited connection go on reading.
+        let outcome = file.shared.process.check().map_err(Failure::from).and_then(|()| call(&mut file));
         returned = true;
         outcome
     });

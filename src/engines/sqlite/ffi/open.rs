@@ -5,10 +5,11 @@ use std::ffi::{CStr, OsStr, c_char, c_int};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Release};
 
-use once_cell::sync::OnceCell;
 use rusqlite::ffi::{self, sqlite3_file, sqlite3_vfs};
-use rusqlite::{Connection, OpenFlags};
+use rusqlite::{Connection, ErrorCode, OpenFlags};
 
 use super::vfs::{Vfs, register};
 use super::{database_file, guarded, journal};
@@ -31,8 +32,15 @@ pub(in crate::engines::sqlite) fn connect(
     flags: OpenFlags,
     chosen: Option<Arc<Shared>>,
 ) -> rusqlite::Result<Connection> {
-    static REGISTERED: OnceCell<()> = OnceCell::new();
-    REGISTERED.get_or_try_init(|| register(BUILT_IN_VFS, Options::default()))?;
+    static REGISTERED: AtomicBool = AtomicBool::new(false);
+    if !REGISTERED.load(Acquire) {
+        match register(BUILT_IN_VFS, Options::default()) {
+            // Another thread was first.
+            Err(error) if error.sqlite_error_code() == Some(ErrorCode::ApiMisuse) => {}
+            registered => registered?,
+        }
+        REGISTERED.store(true, Release);
+    }
     CHOSEN.set(chosen);
     MESSAGE.set(None);
     let connection = Connection::open_with_flags_and_vfs(path, flags, BUILT_IN_VFS);

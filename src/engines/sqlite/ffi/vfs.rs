@@ -4,12 +4,13 @@ use std::ffi::{CString, c_char, c_int, c_void};
 use std::ptr::{null, null_mut};
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use rusqlite::ffi::{self, sqlite3_vfs};
 
 use super::Handle;
 use crate::Options;
 use crate::engines::sqlite::queue;
+use crate::storage::PerProcess;
+use crate::sync::plain::Mutex;
 
 type Symbol = Option<unsafe extern "C" fn(*mut sqlite3_vfs, *mut c_void, *const c_char)>;
 
@@ -43,10 +44,10 @@ macro_rules! forward {
 }
 
 pub(in crate::engines::sqlite) fn register(name: &str, options: Options) -> rusqlite::Result<()> {
-    static REGISTERING: Mutex<()> = Mutex::new(());
+    static REGISTERING: PerProcess<Mutex<()>> = PerProcess::new();
     let failure = |code, message| Err(rusqlite::Error::SqliteFailure(ffi::Error::new(code), Some(message)));
     let c_name = CString::new(name)?;
-    let _alone = REGISTERING.lock();
+    let _alone = REGISTERING.get().lock();
     // SAFETY: a C string, and null for the default VFS.
     let (taken, parent) = unsafe { (ffi::sqlite3_vfs_find(c_name.as_ptr()), ffi::sqlite3_vfs_find(null())) };
     if !taken.is_null() {

@@ -1,0 +1,200 @@
+//! The steps of one checkpoint.
+//!
+//! 1. Flush, so that all that was submitted is synced in the log. That LSN is the goal.
+//! 2. If it was asked for, wait a little for older readers, and stop short of any that stay.
+//! 3. Copy, while commits go on. Each round carries the readers that it passes, says in the side file
+//!    how far it is going, writes the pages and syncs the database.
+//! 4. Pause flushing, copy the rest, and only then write and sync the log's new header.
+//!
+//! Step 4 reads the durable LSN *after* it has paused flushing, so no commit can slip in between
+//! the last copy and the reset. Until the new header is durable, recovery replays the whole log over
+//! whatever mix of old and new pages the database holds.
+
+use super::copy::Backlog;
+use super::fingerprint::fingerprint_at;
+use super::{CheckpointMode, CheckpointResult, Ledger};
+use crate::error::Result;
+use crate::format::Header;
+use crate::log::WalFile;
+use crate::lsn::Lsn;
+use crate::metrics::{Phase, Stopwatch};
+use crate::wal::shared::Shared;
+
+/// With no more than this left to copy, another round beside the commits gains nothing.
+const SMALL_REST_BYTES: u64 = 1 << 20;
+
+/// How many writes a round looks at in search of some that changed their page.
+const FINGERPRINT_TRIES: usize = 256;
+
+/// A checkpoint that somebody has asked for.
+pub(in crate::wal) fn checkpoint(shared: &Shared, mode: CheckpointMode) -> Result<CheckpointResult> {
+    let goal = shared.coordinator.force_flush()?;
+    // Not at the desk: the background checkpoint, and so the commits, would wait too.
+    let reader = match mode {
+        CheckpointMode::Passive => shared.pages.oldest_pin().filter(|pin| *pin < goal),
+        _ => shared.watch.wait_for_readers(shared, goal),
+    };
+    let result = shared.desk.work(&shared.coordinator, |ledger| {
+        shared.coordinator.check_open()?;
+        let mut run = Run::new(shared, ledger);
+        if mode == CheckpointMode::Passive || reader.is_some() {
+            let durable = shared.coordinator.durable_lsn();
+            run.copy(shared.pages.oldest_pin().map_or(durable, |pin| pin.min(durable)))?;
+            return run.finish(false, reader);
+        }
+        let tail = run.copy_and_reset(mode == CheckpointMode::Truncate)?;
+        run.finish(tail.is_none(), tail)
+    });
+    if result.as_ref().is_ok_and(|result| mode != CheckpointMode::Passive || result.held_by.is_some()) {
+        shared.watch.name_readers_before(shared, goal);
+    }
+    shared.coordinator.offer_room();
+    result
+}
+
+/// The checkpoint that the plan has found due.
+pub(super) fn in_background(shared: &Shared) -> Result<()> {
+    let goal = shared.coordinator.force_flush()?;
+    let result = shared.desk.work(&shared.coordinator, |ledger| {
+        // One that was asked for may have come first.
+        if !shared.schedule.tell(|plan| plan.is_due()) {
+            return Ok(());
+        }
+        let mut run = Run::new(shared, ledger);
+        let tail = run.copy_and_reset(false).inspect_err(|error| {
+            if error.is_disk_full() {
+                let used = shared.pages.inspect(|versions| versions.index.log_bytes());
+                shared.schedule.tell(|plan| plan.found_no_room(error.clone(), used));
+            }
+        })?;
+        tail.into_iter().for_each(|tail| shared.schedule.tell(|plan| plan.was_held(tail)));
+        run.finish(tail.is_none(), tail).map(drop)
+    });
+    // A reader that was carried is named too, since it takes space.
+    shared.watch.name_readers_before(shared, goal);
+    shared.coordinator.offer_room();
+    result
+}
+
+/// Empties a log whose commits and snapshots are over, or have not begun.
+pub(in crate::wal) fn fold(shared: &Shared) -> Result<()> {
+    shared.desk.work(&shared.coordinator, |ledger| {
+        let mut run = Run { is_last: true, ..Run::new(shared, ledger) };
+        run.reset(true)?;
+        run.finish(true, None).map(drop)
+    })
+}
+
+struct Run<'a> {
+    shared: &'a Shared,
+    ledger: &'a mut Ledger,
+    /// No snapshot is carried, and no tail holds it back.
+    is_last: bool,
+    pages_copied: u64,
+}
+
+impl<'a> Run<'a> {
+    fn new(shared: &'a Shared, ledger: &'a mut Ledger) -> Run<'a> {
+        Run { shared, ledger, is_last: false, pages_copied: 0 }
+    }
+
+    /// Returns the tail that keeps it from resetting, if any.
+    fn copy_and_reset(&mut self, truncates: bool) -> Result<Option<Lsn>> {
+        let mut last = u64::MAX;
+        loop {
+            let (durable, rest) = self.shared.pages.inspect(|versions| {
+                (versions.durable, versions.index.bytes_between(versions.copied, versions.durable))
+            });
+            // Again while that leaves much less each time.
+            if last != u64::MAX && (rest <= SMALL_REST_BYTES || rest > last / 2) {
+                return self.reset(truncates);
+            }
+            self.copy(durable)?;
+            last = rest;
+        }
+    }
+
+    /// One round of step 3, up to `target`, which is durable.
+    fn copy(&mut self, target: Lsn) -> Result<()> {
+        let Shared { coordinator, parts } = self.shared;
+        let (pages, record) = (&parts.pages, &self.ledger.record);
+        coordinator.check_unpoisoned()?;
+        // A round that failed has left pages up to its own target.
+        let target = target.max(record.copied);
+        let Some(backlog) = pages.inspect(|versions| Backlog::up_to(versions, target)) else { return Ok(()) };
+        backlog.verify(pages.log()?)?;
+        let (state, tries) =
+            ((target, backlog.page_count()), if self.is_last { usize::MAX } else { FINGERPRINT_TRIES });
+        let fingerprint = fingerprint_at(pages, state, backlog.writes(), &record.fingerprint, tries)?;
+        let log_id = pages.inspect(|versions| versions.index.header.database_id());
+
+        let mut attempt = || {
+            if !self.is_last {
+                pages.carry(&*parts.options.file.storage, target)?;
+            }
+            let record = &mut self.ledger.record;
+            (record.copied, record.complete, record.fingerprint) = (target, false, fingerprint.clone());
+            (record.reached, record.log_id) = (coordinator.durable_lsn(), log_id);
+            // Recovery must know of these pages, should it ever find the log without their commits.
+            self.ledger.save()?;
+            backlog.copy(pages.log()?, pages.database())
+        };
+        self.pages_copied += match attempt() {
+            Err(error) if error.is_disk_full() => parts.appender.space()?.lend(attempt)?,
+            copied => copied?,
+        };
+        pages.mark_copied(target);
+        Ok(())
+    }
+
+    /// Step 4. Returns the tail that needs too much to be carried over, if any.
+    fn reset(&mut self, truncates: bool) -> Result<Option<Lsn>> {
+        let mut log = self.shared.appender.lock()?;
+        let pause = Stopwatch::start();
+        // Guarded as a whole: a flusher is probably waiting for the lock, and after a failure it must
+        // not acknowledge anything in the moment before the log is poisoned.
+        let held = log.guarded_or_poisoned(|log| {
+            let durable = log.durable_lsn();
+            let commits = match self.shared.tails.gather(&self.shared.pages, self.is_last)? {
+                Ok(commits) => commits,
+                Err(tail) => return Ok(Ok(Some(tail))),
+            };
+            match self.copy(durable) {
+                Err(error) if error.is_disk_full() => return Ok(Err(error)),
+                copied => copied?,
+            }
+            let id = self.ledger.record.lineage.current();
+            let is_new = log.frames > 0 || id != log.header.database_id();
+            let header = if is_new { Header::new(log.header.page_size, durable, id) } else { log.header };
+            self.shared.tails.carry(commits, durable, || self.switch_to(header, log));
+            if is_new {
+                log.restart(header)?;
+            }
+            log.trim(if truncates { 0 } else { self.shared.schedule.tell(|plan| plan.ceiling()) })?;
+            Ok(Ok(None))
+        });
+        drop(log);
+        self.shared.metrics.record_since(pause, Phase::CheckpointPause);
+        held?
+    }
+
+    /// Readers, the room and the plan go over to the new generation at one instant.
+    fn switch_to(&self, header: Header, log: &WalFile) {
+        self.shared.pages.begin_generation(header, |versions| {
+            log.release_frames();
+            self.shared.schedule.tell(|plan| plan.was_reset(versions.index.log_bytes()));
+        });
+    }
+
+    fn finish(self, was_reset: bool, held_by: Option<Lsn>) -> Result<CheckpointResult> {
+        let (lsn, record) = (self.shared.pages.inspect(|versions| versions.copied), &mut self.ledger.record);
+        if lsn == record.copied && !std::mem::replace(&mut record.complete, true) {
+            self.ledger.save()?;
+            if !was_reset {
+                self.shared.appender.lock()?.guarded_or_poisoned(WalFile::confirm)?;
+            }
+        }
+        self.shared.metrics.record_checkpoint(self.pages_copied, was_reset);
+        Ok(CheckpointResult { lsn, pages_copied: self.pages_copied, was_reset, held_by })
+    }
+}

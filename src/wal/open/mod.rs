@@ -1,0 +1,180 @@
+//! Opening a database: lock, look, refuse with nothing changed or else recover.
+
+mod continuity;
+mod files;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use continuity::Found;
+pub(super) use files::refuse_hot_journal;
+use files::{choose_header, hot_journal, open_database, page_count, refuse_lost_database, sync_found};
+
+use super::checkpoint::{self, Desk, Ledger, Schedule, Watch};
+use super::handle::Owner;
+use super::read::{Index, Pages};
+use super::replicate::Tails;
+use super::shared::{Parts, Shared};
+use super::write::{Appender, Turns};
+use super::{Options, Wal};
+use crate::commit::Coordinator;
+use crate::error::{Error, Result};
+use crate::format::{Header, Lineage, Record};
+use crate::log::{
+    FramePosition, RecoveryMode, RecoveryReport, SizeLimits, Survey, WalFile, random_database_id, secure,
+};
+use crate::lsn::Lsn;
+use crate::metrics::ConsolidationMetrics;
+use crate::storage::{File, OpenMode, sibling, sync_parent};
+
+impl Wal {
+    /// Opens or creates the database at `path` and its log at `path` + `-wal`, locks both, and
+    /// recovers. Whatever it then shows is durable. The folder must exist. A new database has no pages.
+    ///
+    /// # Errors
+    /// [`Error::InvalidOption`], [`Error::Locked`], [`Error::Damaged`] and [`Error::Incompatible`]
+    /// change nothing. [`Error::Io`] loses nothing.
+    pub fn open(path: impl AsRef<Path>, options: Options) -> Result<Wal> {
+        options.validate()?;
+        let storage = Arc::clone(&options.file.storage);
+        let path = storage.resolve(path.as_ref()).map_err(|e| Error::io("open", path.as_ref(), e))?;
+        let log_path = sibling(&path, "-wal");
+        if storage.resolve(&log_path).is_ok_and(|resolved| resolved != log_path) {
+            return Err(Error::incompatible(
+                &log_path,
+                "it is a symbolic link, which SQLite would not follow",
+            ));
+        }
+
+        let database = open_database(&options, &path, &log_path)?;
+        database.lock()?;
+        // Beside an empty database SQLite, too, takes a journal for a leftover.
+        let leftover_journal = match database.size()? {
+            0 => hot_journal(&*storage, &path)?,
+            _ => refuse_hot_journal(&*storage, &path).map(|()| None)?,
+        };
+        let mode = if options.read_only { OpenMode::ReadOnly } else { OpenMode::ReadWrite };
+        let log = File::open_if_present(&*storage, &log_path, mode)?;
+        // With no write access we cannot keep SQLite from cutting the log.
+        let log = log.map(|log| if options.read_only { log.shared_with_writers() } else { log });
+        log.iter().try_for_each(File::lock)?;
+        let mut survey = log.as_ref().map(Survey::read).transpose()?.unwrap_or_default();
+        survey.judge(options.file.recovery, &log_path)?;
+        let record = Ledger::read(&*storage, &path)?;
+        let (header, record, page_count) = decide(
+            &Found { options: &options, database: &database, log: log.as_ref(), record },
+            &mut survey,
+        )?;
+
+        // It would turn hot with our first commit. The directory is synced below.
+        if let Some(journal) = leftover_journal.filter(|_| !options.read_only) {
+            storage.remove(&journal).map_err(|e| Error::io("remove", &journal, e))?;
+        }
+        if page_count == 0 && database.size()? > 0 && !options.read_only {
+            database.set_size(0)?;
+        }
+        // What we show must survive a power cut, whoever wrote it and however they ended.
+        sync_found(&database, options.read_only)?;
+        let (lineage, renews) = (record.lineage.clone(), survey.needs_salvage() || options.renew_database_id);
+        if options.read_only {
+            log.iter().try_for_each(|log| sync_found(log, true))?;
+            let (report, files) = (survey.report(), (database, log.map(Arc::new)));
+            let recovered = Recovered { files, index: index_of(survey, header, page_count), lineage, report };
+            return Ok(Wal(Arc::new(Owner(assemble(options, recovered, None)))));
+        }
+
+        let create =
+            || File::create_like(&*storage, &log_path, &path).and_then(|log| log.lock().map(|()| log));
+        let log = log.map_or_else(create, Ok)?;
+        let report = secure(&options.file, &log, &survey, &header)?;
+        // What says that commits were dropped is cut only once the side file has their new identity.
+        let mut ledger = Ledger::new(Arc::clone(&storage), &path, record);
+        ledger.save()?;
+        // The log, or the database beside it, may be new, or left so by a process that was killed.
+        sync_parent(&*storage, &path)?;
+        let limits = SizeLimits { soft: options.ceiling(), hard: options.max_log_bytes.unwrap_or(u64::MAX) };
+        let mut log = WalFile::resume(log, &survey, header, report.clone(), limits);
+        log.database_id = lineage.current();
+        let (files, has_frames) = ((database, Some(Arc::clone(&log.file))), log.frames > 0);
+        let recovered = Recovered { files, index: index_of(survey, header, page_count), lineage, report };
+        let shared = assemble(options, recovered, Some((log, ledger)));
+
+        if has_frames {
+            shared.appender.mark_database(shared.pages.database(), header.page_size)?;
+        }
+        if renews {
+            // Into the header, where it cannot be lost.
+            checkpoint::fold(&shared)?;
+        }
+        shared.appender.lock()?.cut_and_fill()?;
+        Ok(Wal(Arc::new(Owner(shared))))
+    }
+}
+
+/// Refuses, or returns the log's header, the side file's record and the pages in the database file.
+fn decide(found: &Found<'_>, survey: &mut Survey) -> Result<(Header, Record, u32)> {
+    let Found { options, database, .. } = *found;
+    let path = database.path();
+    let (mut header, page_count) = if let Some(header) = found.overtaken(survey)? {
+        options.file.settle_page_size(Some(header.page_size), path)?;
+        (header, page_count(path, database.size()?, header.page_size, false)?)
+    } else {
+        let len = if found.is_only_marked(survey)? { 0 } else { database.size()? };
+        let (mut header, page_count) = choose_header(options, database, len, survey)?;
+        if survey.header != Some(header) && found.has_used(survey, header.database_id()) {
+            header = Header::new(header.page_size, header.base(), random_database_id(path)?);
+        }
+        (header, page_count)
+    };
+    options.validate_for(header.page_size)?;
+    if page_count == 0 && header.base() > Lsn::ZERO && options.file.recovery != RecoveryMode::Salvage {
+        refuse_lost_database(path, header, survey)?;
+    }
+    let commits = if survey.header == Some(header) { survey.scan.commits.len() } else { 0 };
+    let mut record = found.carry_on(survey, &header, header.base().plus(commits as u64), page_count)?;
+    // A log with no frames can take a new identity at once.
+    if commits == 0 && !record.lineage.contains(header.database_id()) {
+        record.log_id = record.lineage.current();
+        header = Header::new(header.page_size, header.base(), record.log_id);
+    }
+    Ok((header, record, page_count))
+}
+
+fn index_of(survey: Survey, header: Header, page_count: u32) -> Index {
+    let scan = if survey.header == Some(header) { survey.scan } else { Default::default() };
+    Index::new(header, page_count, scan.pages, scan.commits)
+}
+
+struct Recovered {
+    files: (File, Option<Arc<File>>),
+    index: Index,
+    lineage: Lineage,
+    report: RecoveryReport,
+}
+
+/// `writer` is `None` for a read-only database.
+fn assemble(options: Options, recovered: Recovered, writer: Option<(WalFile, Ledger)>) -> Arc<Shared> {
+    static NEXT_ORIGIN: AtomicU64 = AtomicU64::new(0);
+    let (Recovered { files, index, lineage, report }, (log, ledger)) = (recovered, writer.unzip());
+    let metrics = log.as_ref().map_or_else(ConsolidationMetrics::for_log, |log| Arc::clone(&log.metrics));
+    let start = (index.last(), index.at(index.last()).page_count, FramePosition(index.pages().len() as u64));
+    Arc::new_cyclic(|shared| {
+        let parts = Arc::new(Parts {
+            origin: NEXT_ORIGIN.fetch_add(1, Relaxed),
+            appender: Appender::new(log, index.at(index.base()).page_count == 0),
+            pages: Pages::new(files, index, lineage, Arc::clone(&metrics)),
+            turns: Turns::new(),
+            tails: Tails::new(&options),
+            schedule: Schedule::new(options.clone(), shared.clone()),
+            watch: Watch::default(),
+            desk: Desk::new(ledger),
+            metrics: Arc::clone(&metrics),
+            report,
+            options,
+        });
+        let coordinator = Coordinator::new(parts.options.group_commit.clone(), parts.clone(), metrics, start);
+        Shared { coordinator, parts }
+    })
+}

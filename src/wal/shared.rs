@@ -1,0 +1,44 @@
+//! The parts of an open database, side by side. Nothing here has state or behaviour of its own.
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use super::Options;
+use super::checkpoint::{Desk, Schedule, Watch};
+use super::read::Pages;
+use super::replicate::Tails;
+use super::write::{Appender, Turns};
+use crate::commit::Coordinator;
+use crate::log::RecoveryReport;
+use crate::metrics::ConsolidationMetrics;
+
+/// All that lies below the coordinator, whose [sink](crate::commit::Sink) this is.
+#[derive(Debug)]
+pub(super) struct Parts {
+    pub(super) options: Options,
+    /// Tells this opening from every other in the process.
+    pub(super) origin: u64,
+    pub(super) report: RecoveryReport,
+    pub(super) metrics: Arc<ConsolidationMetrics>,
+    pub(super) pages: Pages,
+    pub(super) appender: Appender,
+    pub(super) turns: Arc<Turns>,
+    pub(super) tails: Tails,
+    pub(super) schedule: Schedule,
+    pub(super) watch: Watch,
+    pub(super) desk: Desk,
+}
+
+#[derive(Debug)]
+pub(super) struct Shared {
+    pub(super) coordinator: Arc<Coordinator>,
+    pub(super) parts: Arc<Parts>,
+}
+
+impl Deref for Shared {
+    type Target = Parts;
+
+    fn deref(&self) -> &Parts {
+        &self.parts
+    }
+}

@@ -1,0 +1,14 @@
+//! How a transaction gets in: staging, the writer's turn, conflicts, room, and the flush.
+
+mod admit;
+mod appender;
+mod commit;
+mod conflict;
+mod sink;
+mod transaction;
+mod turn;
+
+pub(super) use admit::{check_limits, find_room};
+pub(super) use appender::Appender;
+pub use transaction::Transaction;
+pub(super) use turn::Turns;
