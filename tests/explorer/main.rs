@@ -1,4 +1,5 @@
-//! The crash explorer: random histories, crashed at every I/O and again during recovery.
+//! The crash explorer: random histories, crashed at every I/O and again during recovery, with
+//! flipped bits, full disks and followers.
 //!
 //! | variable | effect |
 //! |---|---|
@@ -15,22 +16,42 @@ use std::io::{Write, stderr};
 const QUICK_HISTORIES: u64 = 40;
 
 /// The quick share is worth something only while it reaches all of these.
-const EVENTS: [&str; 17] = [
+const EVENTS: [&str; 37] = [
+    "acknowledged commits lost to a flip",
     "automatic checkpoint",
     "backup",
+    "backup refused on a full disk",
     "checkpoint beside commits",
     "checkpoint held back",
+    "checkpoint refused on a full disk",
+    "commit refused on a full disk",
+    "crash after a passive checkpoint",
     "dropped commit written again",
     "failed call",
     "failed opening",
+    "flip before the last group",
+    "flip behind the last commit",
+    "flip between runs",
+    "flip in a copied commit",
+    "flip in the header",
+    "flip in the last group",
+    "flip in the side file",
     "follower caught up",
     "follower from a backup",
+    "follower refused another history",
     "follower restarted",
+    "follower resumed",
+    "full disk emptied",
     "group of several commits",
     "lost sync",
     "more than one group can hold",
+    "opening on a full disk",
     "passive checkpoint",
+    "regular page",
+    "regular page over an older generation",
     "reset",
+    "salvage",
+    "salvaged leader",
     "snapshot carried over a reset",
     "stranded commits",
 ];

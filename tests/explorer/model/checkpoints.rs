@@ -25,13 +25,16 @@ impl World {
         if rng.bool() {
             self.release_readers();
         }
-        let mode = any_mode(rng);
-        let result = self.leader.wal().checkpoint(mode)?;
+        self.checkpoint_in(any_mode(rng))
+    }
+
+    pub fn checkpoint_in(&mut self, mode: CheckpointMode) -> Result<()> {
+        let result = self.leader.checkpoint(mode, &self.history, &mut self.auditor)?;
         if self.snapshots.is_empty() && self.tail.is_none() {
             assert_eq!(result.lsn().get(), self.last().lsn, "no reader was in the way");
             assert_eq!(result.was_reset(), mode != CheckpointMode::Passive);
         }
-        self.checkpointed(result);
+        self.checkpointed(mode, result);
         Ok(())
     }
 
@@ -46,6 +49,7 @@ impl World {
             self.release_readers();
         }
         let (wal, mode, probe) = (self.leader.wal(), any_mode(rng), self.leader.probe.clone());
+        let was_cut_short = self.leader.begin_checkpoint();
         let result = thread::scope(|scope| {
             let ((reach, reached), (resume, resumed)) = (mpsc::channel(), mpsc::channel::<()>());
             probe.watch().at_database_sync = Some(Box::new(move || _ = (reach.send(()), resumed.recv())));
@@ -68,12 +72,15 @@ impl World {
         if result.was_reset() && self.snapshots.iter().any(|(snapshot, _)| snapshot.lsn() < result.lsn()) {
             self.note("snapshot carried over a reset");
         }
-        self.checkpointed(result);
+        self.leader.end_checkpoint(result, was_cut_short, &self.history, &mut self.auditor);
+        self.checkpointed(mode, result);
         Ok(())
     }
 
-    fn checkpointed(&mut self, result: CheckpointResult) {
-        self.promise(result.lsn());
+    fn checkpointed(&mut self, mode: CheckpointMode, result: CheckpointResult) {
+        if result.was_reset() {
+            self.has_older_frames = mode == CheckpointMode::Restart && result.pages_copied() > 0;
+        }
         self.note(match (result.was_reset(), result.held_by()) {
             (true, _) => "reset",
             (false, Some(_)) => "checkpoint held back",
@@ -88,6 +95,7 @@ impl World {
         let starts = self.setup.checkpoint_bytes.is_some_and(reaches);
         if starts {
             self.release_readers();
+            self.leader.begin_checkpoint();
         }
         starts
     }
@@ -101,7 +109,8 @@ impl World {
             thread::yield_now();
         }
         // It has only its last writes left, and this queues behind them.
-        wal.checkpoint(CheckpointMode::Passive)?;
+        self.leader.checkpoint(CheckpointMode::Passive, &self.history, &mut self.auditor)?;
+        self.has_older_frames = true;
         self.note("automatic checkpoint");
         Ok(())
     }

@@ -2,8 +2,9 @@
 
 use fastrand::Rng;
 use futures_lite::future::block_on;
-use walfold::{CommitOutcome, Durability, Lsn, Result, Transaction, TransactionFrameBatch, Wal};
+use walfold::{CommitOutcome, Durability, Error, Lsn, Result, Transaction, TransactionFrameBatch, Wal};
 
+use super::full_disk::is_refusal;
 use super::setup::MAX_GROUP_BYTES;
 use super::state::State;
 use super::world::World;
@@ -15,6 +16,15 @@ const QUEUEING: u8 = 4;
 impl World {
     pub fn commit(&mut self, rng: &mut Rng) -> Result<()> {
         let (batch, next) = self.build(rng)?;
+        self.send_by_any_route(batch, next, rng)
+    }
+
+    pub fn send_by_any_route(
+        &mut self,
+        batch: TransactionFrameBatch,
+        next: State,
+        rng: &mut Rng,
+    ) -> Result<()> {
         self.send(batch, next, rng.u8(..ROUTES))
     }
 
@@ -129,6 +139,13 @@ impl World {
         let bytes = self.setup.log_bytes(batch.frames().len());
         let starts_checkpoint = self.prepare_for_automatic_checkpoint(bytes);
         next.redo = Some(next.batch_of(batch.frames().map(|frame| frame.page_number())));
+        if next.is_regular {
+            self.note(if self.has_older_frames {
+                "regular page over an older generation"
+            } else {
+                "regular page"
+            });
+        }
         self.history.push(next);
         self.leader.submitted = lsn.get();
 
@@ -138,7 +155,14 @@ impl World {
 
         // `try_submit` would refuse to wait for that checkpoint, and a snapshot would stall it.
         let route = if starts_checkpoint && matches!(route, 0 | 8) { route + 1 } else { route };
-        let is_durable = self.submit(&wal, batch, lsn, route)?;
+        let is_durable = self.submit(&wal, batch, lsn, route).inspect_err(|error| {
+            // It has used no LSN, so no crash may show it.
+            if is_refusal(error) || matches!(error, Error::Io { .. }) {
+                self.history.pop();
+                self.dropped.clear();
+                self.leader.submitted -= 1;
+            }
+        })?;
         self.leader.queued(bytes)?;
         if starts_checkpoint {
             self.await_automatic_checkpoint()?;

@@ -20,6 +20,23 @@ pub struct Crash {
     pub killed: bool,
     /// The cache holds bytes that a failed sync has given up writing.
     pub lost_sync: bool,
+    pub moment: Moment,
+}
+
+/// What the process was in the middle of.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Moment {
+    /// It had finished opening, and no operation had failed since.
+    pub is_running: bool,
+    /// The log had changed since its last sync.
+    is_writing: bool,
+}
+
+impl Moment {
+    /// Whether the mark behind the last group is sure to be whole.
+    pub fn has_mark(self) -> bool {
+        self.is_running && !self.is_writing
+    }
 }
 
 pub struct Watch {
@@ -33,6 +50,7 @@ pub struct Watch {
     /// An operation has failed, so calls have a reason to.
     pub failed: bool,
     pub lost_sync: bool,
+    pub moment: Moment,
     /// Runs once, inside the next sync of the database.
     pub at_database_sync: Option<Box<dyn FnOnce() + Send>>,
 }
@@ -42,7 +60,7 @@ pub struct Probe(Arc<Mutex<Watch>>);
 
 impl Probe {
     pub fn attach(disk: &SimDisk, rng: Rng, thorough: bool) -> Probe {
-        let (crashes, armed, failed, lost_sync, at_database_sync) = Default::default();
+        let (crashes, armed, failed, lost_sync, moment, at_database_sync) = Default::default();
         let watch = Watch {
             rng,
             thorough,
@@ -51,6 +69,7 @@ impl Probe {
             armed,
             failed,
             lost_sync,
+            moment,
             at_database_sync,
         };
         let probe = Probe(Arc::new(Mutex::new(watch)));
@@ -92,8 +111,11 @@ impl Watch {
                 self.keep_a_cut_that_strands(disk, op);
             }
             if self.thorough && (is_sync || self.rng.u8(..4) == 0) {
-                let (before, lost_sync) = (Some(op.clone()), self.lost_sync);
-                self.crashes.push(Crash { disk: disk.fork(), before, killed: true, lost_sync });
+                let crash = self.power_cut(disk.fork(), Some(op));
+                self.crashes.push(Crash { killed: true, lost_sync: self.lost_sync, ..crash });
+            }
+            if op.path() == Path::new(LOG) {
+                self.moment.is_writing = !is_sync;
             }
         }
         let (_, spared, fault) = self.armed.as_mut().filter(|(kind, ..)| *kind == op.kind())?;
@@ -104,6 +126,7 @@ impl Watch {
         let fault = *fault;
         self.armed = None;
         self.failed |= !matches!(fault, Fault::Short(_));
+        self.moment.is_running &= !self.failed;
         self.lost_sync |= fault == Fault::LostSync;
         Some(fault)
     }
@@ -112,12 +135,15 @@ impl Watch {
     fn keep_a_cut_that_strands(&mut self, disk: &SimDisk, op: &Op) {
         let strands = |image: &SimDisk| inspect(image, LOG).is_ok_and(|log| log.stranded_commits() > 0);
         let found = (0..12).map(|_| disk.crash_image(self.rng.u64(..), Survival::Random)).find(strands);
-        let crash = |disk| Crash { disk, before: Some(op.clone()), killed: false, lost_sync: false };
-        self.crashes.extend(found.map(crash));
+        self.crashes.extend(found.map(|image| self.power_cut(image, Some(op))));
     }
 
     fn keep_power_cut(&mut self, disk: &SimDisk, before: Option<&Op>, survival: Survival) {
         let disk = disk.crash_image(self.rng.u64(..), survival);
-        self.crashes.push(Crash { disk, before: before.cloned(), killed: false, lost_sync: false });
+        self.crashes.push(self.power_cut(disk, before));
+    }
+
+    fn power_cut(&self, disk: SimDisk, before: Option<&Op>) -> Crash {
+        Crash { disk, before: before.cloned(), killed: false, lost_sync: false, moment: self.moment }
     }
 }

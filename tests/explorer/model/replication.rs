@@ -8,7 +8,7 @@ use walfold::{CommittedBatch, Error, Lsn, Result, inspect};
 
 use super::checkpoints::any_mode;
 use super::node::{Ending, Node};
-use super::setup::{DATABASE, LOG};
+use super::setup::{DATABASE, LOG, Setup};
 use super::world::World;
 
 impl World {
@@ -36,7 +36,7 @@ impl World {
     pub fn replicate(&mut self, rng: &mut Rng) -> Result<()> {
         self.ship(rng.u64(1..8))?;
         if rng.bool() {
-            self.on_follower(|follower| follower.wal().force_flush().map(drop));
+            self.settle_follower();
         }
         Ok(())
     }
@@ -44,19 +44,29 @@ impl World {
     /// Ships all that is durable, and compares the two sides. No fault may be waiting.
     pub fn catch_up(&mut self) -> Result<()> {
         self.ship(u64::MAX)?;
+        self.settle_follower();
         let (leader, follower) = (self.leader.wal(), self.follower.as_ref().unwrap().wal());
-        self.on_follower(|follower| follower.wal().force_flush().map(drop));
         self.at(leader.durable_lsn()).check(&follower.snapshot()).unwrap();
         self.note("follower caught up");
         self.at(leader.durable_lsn()).check(&leader.snapshot())
     }
 
     pub fn disturb_follower(&mut self, rng: &mut Rng) {
-        let Some(follower) = &self.follower else { return };
+        let Some(follower) = &mut self.follower else { return };
         match rng.u8(..3) {
             0 => follower.arm(rng),
             1 => self.restart_follower(Ending::any(rng)),
-            _ => _ = self.on_follower(|follower| follower.wal().checkpoint(any_mode(rng)).map(drop)),
+            _ => {
+                let result = follower.checkpoint(any_mode(rng), &self.history, &mut self.auditor);
+                self.on_follower(|_| result.map(drop));
+            }
+        }
+    }
+
+    /// Leaves the follower, if there is one, with nothing in flight.
+    pub fn settle_follower(&mut self) {
+        if self.follower.is_some() {
+            self.on_follower(|follower| follower.wal().force_flush().map(drop));
         }
     }
 
@@ -73,16 +83,28 @@ impl World {
             batch.encode(&mut wire).unwrap();
             let batch = CommittedBatch::decode(&wire[..], u64::MAX).unwrap().unwrap();
             let bytes = self.setup.log_bytes(batch.frames().len());
+            let (may_be_unknown, mut is_unknown) = (!self.leader.record.knows_all_branches(), false);
             let applied = self.on_follower(|follower| {
                 let is_new = batch.lsn().get() > follower.submitted;
-                follower.submitted = follower.submitted.max(batch.lsn().get());
-                let ticket = follower.wal().apply(&batch)?;
+                let before = follower.submitted;
+                follower.submitted = before.max(batch.lsn().get());
+                let ticket = match follower.wal().apply(&batch) {
+                    Err(Error::Gap { .. }) if may_be_unknown => {
+                        (follower.submitted, is_unknown) = (before, true);
+                        return Ok(());
+                    }
+                    other => other?,
+                };
                 assert_eq!(ticket.as_ref().map(|ticket| ticket.lsn()), is_new.then_some(batch.lsn()));
                 follower.tickets.extend(ticket);
                 if is_new { follower.queued(bytes) } else { Ok(()) }
             });
             if !applied {
                 break;
+            }
+            if is_unknown {
+                self.tail = None;
+                self.start_from_a_backup()?;
             }
         }
         Ok(())
@@ -103,17 +125,31 @@ impl World {
                 Err(Error::Gap { .. }) => {
                     let log = inspect(&self.leader.disk.fork(), LOG).unwrap();
                     let base = log.last_lsn().unwrap().get() - log.commits();
-                    assert!(position.lsn().get() < base, "a gap at {position:?}, which the log still holds");
+                    assert!(
+                        position.lsn().get() < base || !self.leader.record.knows_all_branches(),
+                        "a gap at {position:?}, which the log still holds"
+                    );
                 }
-                tail => return tail.map(|tail| self.tail = Some(tail)),
+                tail => {
+                    self.tail = Some(tail?);
+                    if position.lsn() > Lsn::ZERO {
+                        self.note("follower resumed");
+                    }
+                    return Ok(());
+                }
             }
         }
+        self.start_from_a_backup()
+    }
+
+    fn start_from_a_backup(&mut self) -> Result<()> {
         let ((path, lsn), disk) = (self.backup()?, SimDisk::new(self.setup.seed));
         disk.set_contents(DATABASE, &self.leader.disk.contents(&path).unwrap());
         disk.set_contents(LOG, &self.leader.disk.contents(path + "-wal").unwrap());
         self.start_follower(disk, lsn);
         self.note("follower from a backup");
-        self.tail = Some(wal.tail(self.follower.as_ref().unwrap().wal().snapshot().position())?);
+        self.tail =
+            Some(self.leader.wal().tail(self.follower.as_ref().unwrap().wal().snapshot().position())?);
         Ok(())
     }
 
@@ -121,7 +157,8 @@ impl World {
     fn start_follower(&mut self, disk: SimDisk, lsn: Lsn) {
         let options = self.setup.options(&disk).follower(true).database_id(!self.setup.seed as u32);
         let rng = Rng::with_seed(self.setup.seed ^ u64::from(self.backups));
-        let follower = self.follower.insert(Node::new(&self.setup, disk, options, lsn.get(), rng));
+        let setup = Setup { checkpoint_bytes: None, ..self.setup };
+        let follower = self.follower.insert(Node::new(&setup, disk, options, lsn.get(), rng));
         follower.start(&self.history, &mut self.auditor);
     }
 

@@ -8,6 +8,12 @@ use walfold::{GatherPolicy, GroupCommitConfig, Options};
 
 pub const DATABASE: &str = "/data/app.db";
 pub const LOG: &str = "/data/app.db-wal";
+pub const SIDE_FILE: &str = "/data/app.db-walfold";
+
+pub const HEADER_BYTES: u64 = 32;
+pub const FRAME_HEADER_BYTES: u64 = 24;
+/// What follows the last group.
+pub const MARK_BYTES: u64 = 44;
 
 /// The most that the format allows between two syncs.
 pub const MAX_GROUP_BYTES: u64 = 4 << 20;
@@ -21,6 +27,8 @@ pub struct Setup {
     pub max_writes: u32,
     /// Pages that another program has written, and not synced, before the first opening.
     pub found_pages: u32,
+    /// Of four pages, this many have regular contents.
+    pub regular_in_four: u8,
     pub policy: GatherPolicy,
     pub dedicated_flusher: bool,
     pub checkpoint_bytes: Option<u64>,
@@ -48,6 +56,7 @@ impl Setup {
             policy: [Off, Immediate, Window, Adaptive, Adaptive][rng.usize(..5)],
             dedicated_flusher: rng.u8(..4) == 0,
             checkpoint_bytes: (rng.u8(..4) == 0).then(|| page_size as u64 * rng.u64(2..16)),
+            regular_in_four: [0, 1, 2, 4][rng.usize(..4)],
             audit_one_in: 1,
         }
     }
@@ -74,6 +83,6 @@ impl Setup {
     }
 
     pub(super) fn log_bytes(&self, frames: usize) -> u64 {
-        (frames * (24 + self.page_size)) as u64
+        frames as u64 * (FRAME_HEADER_BYTES + self.page_size as u64)
     }
 }

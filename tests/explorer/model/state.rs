@@ -5,6 +5,9 @@ use std::sync::Arc;
 use fastrand::Rng;
 use walfold::{FrameSubmission, Result, Snapshot, TransactionFrameBatch};
 
+use super::contents;
+use super::setup::Setup;
+
 /// The database after one commit.
 #[derive(Clone)]
 pub struct State {
@@ -13,16 +16,31 @@ pub struct State {
     pub pages: Vec<Arc<[u8]>>,
     /// Makes this state of the one before, with the same bytes in the log as the first time.
     pub redo: Option<TransactionFrameBatch>,
+    /// Its commit has written a page with regular contents.
+    pub is_regular: bool,
+    regular_in_four: u8,
 }
 
 impl State {
-    pub fn empty(page_size: usize) -> State {
-        State { lsn: 0, page_size, pages: Vec::new(), redo: None }
+    pub fn empty(setup: &Setup) -> State {
+        let Setup { page_size, regular_in_four, .. } = *setup;
+        State { lsn: 0, page_size, pages: Vec::new(), redo: None, is_regular: false, regular_in_four }
+    }
+
+    /// Whatever `snapshot` shows, as a state of the same history as `like`.
+    pub fn read(snapshot: &Snapshot, like: &State) -> State {
+        let read = |page| {
+            let mut image = vec![0xee; like.page_size];
+            snapshot.read_page(page, &mut image).unwrap();
+            image.into()
+        };
+        let pages = (1..=snapshot.page_count()).map(read).collect();
+        State { lsn: snapshot.lsn().get(), pages, ..like.successor() }
     }
 
     /// The start of the next commit.
     pub fn successor(&self) -> State {
-        State { lsn: self.lsn + 1, redo: None, ..self.clone() }
+        State { lsn: self.lsn + 1, redo: None, is_regular: false, ..self.clone() }
     }
 
     pub fn page_count(&self) -> u32 {
@@ -37,11 +55,15 @@ impl State {
         self.pages.resize(page_count as usize, vec![0; self.page_size].into());
     }
 
-    /// Gives `page` new contents. Some end in zeros, which a lost write can pass for.
+    /// Gives `page` new contents.
     pub fn scribble(&mut self, page: u32, rng: &mut Rng) -> &[u8] {
         let mut image = vec![0; self.page_size];
-        let len = if rng.u8(..6) == 0 { rng.usize(..self.page_size) } else { self.page_size };
-        rng.fill(&mut image[..len]);
+        if rng.u8(..4) < self.regular_in_four {
+            contents::regular(&mut image, rng);
+            self.is_regular = true;
+        } else {
+            contents::random(&mut image, rng);
+        }
         self.resize(self.page_count().max(page));
         self.pages[page as usize - 1] = image.into();
         self.page(page)

@@ -1,17 +1,18 @@
 //! The history's main loop, and the steps that end and restart the leader.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::path::Path;
 
 use fastrand::Rng;
 use walfold::storage::sim::SimDisk;
 use walfold::storage::{OpenMode, Storage};
-use walfold::{Lsn, Result, Snapshot, Tail, Wal};
+use walfold::{Lsn, Position, Result, Snapshot, Tail, Wal};
 
 use super::audit::{Auditor, Context};
 use super::node::{Ending, Node};
 use super::setup::{DATABASE, Setup};
 use super::state::{State, between};
+use super::strays::Stray;
 use super::tally::Tally;
 
 /// A choice that queues several commits and flushes them together.
@@ -28,7 +29,12 @@ pub struct World {
     pub tail: Option<Tail>,
     pub leader: Node,
     pub follower: Option<Node>,
+    pub strays: Vec<Stray>,
+    /// What each position stood for when the leader first showed it.
+    pub positions: HashMap<Position, State>,
     pub backups: u32,
+    /// The log is being written over the frames of an earlier generation.
+    pub has_older_frames: bool,
 }
 
 /// Runs one history, and panics at the first broken promise.
@@ -39,9 +45,8 @@ pub fn run(setup: Setup, steps: impl IntoIterator<Item = (u8, u64)>) -> Tally {
         let _context = Context(|| format!("step {number}, choice {choice}"));
         world.attempt(|world| world.step(choice, &mut Rng::with_seed(seed)));
     }
-    world.leader.probe.watch().armed = None;
-    if let Some(follower) = &world.follower {
-        follower.probe.watch().armed = None;
+    world.disarm();
+    if world.follower.is_some() {
         world.attempt(|world| world.flush(&mut Rng::with_seed(0)));
         world.attempt(World::catch_up);
     }
@@ -52,7 +57,7 @@ pub fn run(setup: Setup, steps: impl IntoIterator<Item = (u8, u64)>) -> Tally {
 impl World {
     fn new(setup: Setup) -> World {
         let mut rng = Rng::with_seed(!setup.seed);
-        let (disk, mut first) = (SimDisk::new(rng.u64(..)), State::empty(setup.page_size));
+        let (disk, mut first) = (SimDisk::new(rng.u64(..)), State::empty(&setup));
         let options =
             setup.options(&disk).page_size(setup.page_size).checkpoint_bytes(setup.checkpoint_bytes);
         if setup.found_pages > 0 {
@@ -70,12 +75,26 @@ impl World {
         let (history, mut auditor) = (vec![first], Auditor::new(setup, rng));
         leader.probe.cut_now(&leader.disk);
         leader.start(&history, &mut auditor);
-        let (dropped, snapshots, tail, follower, backups) = Default::default();
-        World { setup, auditor, history, dropped, snapshots, tail, leader, follower, backups }
+        let (dropped, snapshots, tail, follower, strays, positions, backups, has_older_frames) =
+            Default::default();
+        World {
+            setup,
+            auditor,
+            history,
+            dropped,
+            snapshots,
+            tail,
+            leader,
+            follower,
+            strays,
+            positions,
+            backups,
+            has_older_frames,
+        }
     }
 
     fn step(&mut self, choice: u8, rng: &mut Rng) -> Result<()> {
-        match choice % 32 {
+        match choice % 36 {
             0..=8 => self.commit(rng)?,
             GROUP..=11 => {
                 (0..rng.u8(2..6)).try_for_each(|_| self.enqueue(rng))?;
@@ -91,8 +110,12 @@ impl World {
             24..=26 => self.leader.arm(rng),
             27 => drop(self.backup()?),
             28..=30 => self.replicate(rng)?,
-            _ => self.disturb_follower(rng),
+            31 => self.disturb_follower(rng),
+            32 => self.crash_after_a_passive_checkpoint(rng)?,
+            33..=34 => self.flip_between_runs(rng)?,
+            _ => self.fill_the_disk(rng)?,
         }
+        self.check_strays()?;
         self.check_snapshots()
     }
 
@@ -109,11 +132,30 @@ impl World {
         }
     }
 
-    fn restart(&mut self, ending: Ending) {
+    /// Takes back the faults that have not struck yet.
+    pub fn disarm(&self) {
+        self.follower.iter().chain([&self.leader]).for_each(|node| node.probe.watch().armed = None);
+    }
+
+    pub fn restart(&mut self, ending: Ending) {
+        self.stop(ending);
+        self.start();
+    }
+
+    pub fn stop(&mut self, ending: Ending) {
+        self.has_older_frames = false;
         self.snapshots.clear();
         self.tail = None;
         self.leader.stop(ending, &self.history, &mut self.auditor);
+    }
+
+    pub fn start(&mut self) {
         self.leader.start(&self.history, &mut self.auditor);
+        self.forget_dropped();
+    }
+
+    /// Cuts the history back to what the leader has recovered.
+    pub fn forget_dropped(&mut self) {
         let kept = self.history.partition_point(|state| state.lsn <= self.leader.submitted);
         if kept < self.history.len() {
             self.dropped = self.history.split_off(kept).into();
@@ -138,9 +180,10 @@ impl World {
         state.check(&snapshot)
     }
 
-    fn check_snapshots(&self) -> Result<()> {
+    pub fn check_snapshots(&mut self) -> Result<()> {
         let now = self.leader.wal().snapshot();
         self.at(now.lsn()).check(&now)?;
+        self.check_position(&now);
         self.snapshots.iter().try_for_each(|(snapshot, state)| state.check(snapshot))
     }
 
