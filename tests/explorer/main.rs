@@ -13,7 +13,7 @@ mod runner;
 
 use std::io::{Write, stderr};
 
-const QUICK_HISTORIES: u64 = 40;
+const QUICK_HISTORIES: u64 = 64;
 
 /// The quick share is worth something only while it reaches all of these.
 const EVENTS: [&str; 37] = [

@@ -96,7 +96,7 @@ impl Auditor {
             self.audit_read_only(&disk.fork(), allowed);
         }
         if self.rng.u8(..FLIP_ONE_IN) == 0 {
-            self.audit_flip(&disk.fork(), stakes);
+            self.audit_flip(crash, stakes);
         }
 
         let probe = Probe::attach(disk, self.rng.fork(), false);
@@ -137,14 +137,17 @@ impl Auditor {
         close(&wal, disk, &either[1]);
     }
 
-    /// Flips a bit of `disk` and opens it, and sometimes crashes of that opening too.
-    fn audit_flip(&mut self, disk: &SimDisk, stakes: Stakes) {
+    /// Flips a bit in a copy of `crash` and opens that, and sometimes crashes of that opening too.
+    fn audit_flip(&mut self, crash: &Crash, stakes: Stakes) {
         use RecoveryMode::{Normal, Salvage, Strict};
+        let disk = &crash.disk.fork();
         let Some(flip) = Flip::choose(disk, &stakes.record, &mut self.rng) else { return };
         self.tally.note(flip.event(&stakes.record));
         disk.set_capacity(None);
         flip.apply(disk);
-        let probe = (self.rng.u8(..4) == 0).then(|| Probe::attach(disk, self.rng.fork(), false));
+        let _context = Context(|| format!("what came of {flip:?}"));
+        // After a kill, a power cut can bring an older header back, under which the bit is elsewhere.
+        let probe = (!crash.killed && self.rng.u8(..4) == 0).then(|| Probe::attach(disk, self.rng.fork(), false));
         let first = [Strict, Normal, Normal, Normal, Salvage][self.rng.usize(..5)];
         let Some(opened) = self.open_flipped(disk, flip, first, stakes) else { return };
         disk.clear_hooks();

@@ -27,12 +27,12 @@ impl World {
         self.disarm();
         let mut capacity = self.leave_little_room(rng);
         for _ in 0..rng.u8(2..7) {
-            let (event, result) = match rng.u8(..10) {
+            let (event, result) = match rng.u8(..11) {
                 0..=2 => ("commit refused on a full disk", self.commit(rng)),
                 3 => ("commit refused on a full disk", self.enqueue(rng)),
                 4..=5 => ("commit refused on a full disk", self.commit_too_much(capacity, rng)),
-                6 => ("checkpoint refused on a full disk", self.checkpoint(rng)),
-                7 => ("backup refused on a full disk", self.backup().map(drop)),
+                6..=7 => ("checkpoint refused on a full disk", self.checkpoint(rng)),
+                8 => ("backup refused on a full disk", self.backup().map(drop)),
                 _ => {
                     self.stop(Ending::any(rng));
                     // Something else takes the room that a close gives back.
