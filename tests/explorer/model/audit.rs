@@ -15,9 +15,6 @@ use super::setup::{DATABASE, HEADER_BYTES, LOG, Setup};
 use super::state::{State, between, identify};
 use super::tally::Tally;
 
-/// One audited crash in this many is also opened with a bit flipped.
-const FLIP_ONE_IN: u8 = 3;
-
 /// After a loss, at most this many commits are made to reach a follower's LSN again.
 const MOST_REWRITTEN: u64 = 4;
 
@@ -95,9 +92,7 @@ impl Auditor {
         if crash.killed && !crash.lost_sync && file_size(disk, DATABASE).is_some() {
             self.audit_read_only(&disk.fork(), allowed);
         }
-        if self.rng.u8(..FLIP_ONE_IN) == 0 {
-            self.audit_flip(crash, stakes);
-        }
+        self.audit_flip(crash, stakes);
 
         let probe = Probe::attach(disk, self.rng.fork(), false);
         let (wal, shown) = self.recover(DATABASE, disk, false, allowed);
@@ -147,7 +142,8 @@ impl Auditor {
         flip.apply(disk);
         let _context = Context(|| format!("what came of {flip:?}"));
         // After a kill, a power cut can bring an older header back, under which the bit is elsewhere.
-        let probe = (!crash.killed && self.rng.u8(..4) == 0).then(|| Probe::attach(disk, self.rng.fork(), false));
+        let probe =
+            (!crash.killed && self.rng.u8(..4) == 0).then(|| Probe::attach(disk, self.rng.fork(), false));
         let first = [Strict, Normal, Normal, Normal, Salvage][self.rng.usize(..5)];
         let Some(opened) = self.open_flipped(disk, flip, first, stakes) else { return };
         disk.clear_hooks();

@@ -4,7 +4,7 @@
 //! details. A [probe](probe) keeps what a crash would leave before each I/O that changes the disk (a
 //! crash before a read leaves the same as one before the next change) and after each
 //! acknowledgement. The [auditor](audit) recovers each of those, crashing again as it does, and
-//! opens some once more with a [bit flipped](flips).
+//! opens it once more with a [bit flipped](flips).
 //!
 //! Background threads run only while the history waits for them, so the same input always gives the
 //! same I/O and the same crashes. The fuzz targets share this module.
