@@ -1,0 +1,10 @@
+//! What belongs to a process: forks, descriptors and locks. Each test runs in a process of its own.
+
+#[path = "../common/mod.rs"]
+mod common;
+mod rig;
+
+mod descriptors;
+mod inherited;
+mod own_opening;
+mod plain_redb;
