@@ -8,4 +8,5 @@ mod pause;
 
 mod commits;
 mod forged;
+mod idle;
 mod recovery;

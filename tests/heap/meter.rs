@@ -60,6 +60,10 @@ impl Meter {
         Meter { _turn: TURN.lock().unwrap_or_else(PoisonError::into_inner) }
     }
 
+    pub fn in_use(&self) -> usize {
+        LIVE.load(Relaxed)
+    }
+
     pub fn measure<T>(&self, work: impl FnOnce() -> T) -> (T, Usage) {
         let before = LIVE.load(Relaxed);
         PEAK.store(before, Relaxed);
