@@ -8,6 +8,7 @@ mod bench;
 mod checkpoint;
 mod folder;
 mod inspect;
+mod letter_case;
 mod stress;
 mod usage;
 mod verify;

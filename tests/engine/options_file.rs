@@ -1,8 +1,12 @@
 //! Options from TOML, and from an application's own configuration.
 
 use std::collections::BTreeMap;
+use std::fmt::Debug;
 use std::time::Duration;
 
+use serde::de::DeserializeOwned;
+use serde::de::value::{MapAccessDeserializer, MapDeserializer, U32Deserializer};
+use serde_json::json;
 use walfold::{Durability, Error, GatherPolicy, GroupCommitConfig, Options, RecoveryMode};
 
 const EVERY_KEY: &str = r#"page_size = "8KiB"
@@ -79,6 +83,69 @@ fn every_key_sets_its_namesake_however_the_file_was_saved() {
 fn limits_can_be_off() {
     let text = "checkpoint_bytes = 'off'\nmax_log_bytes = 'off'";
     assert_reads(text, &Options::default().checkpoint_bytes(None).max_log_bytes(None));
+}
+
+#[test]
+fn names_are_read_in_any_letter_case() {
+    assert_reads("preset = 'THROUGHPUT'", &Options::throughput());
+    assert_reads("preset = 'Low_Latency'", &Options::low_latency());
+    assert_reads("preset = 'BULK_load'", &Options::bulk_load());
+    assert_reads("recovery = 'Salvage'", &Options::default().recovery(RecoveryMode::Salvage));
+    assert_reads(
+        "checkpoint_bytes = 'OFF'\nmax_log_bytes = 'Off'",
+        &Options::default().checkpoint_bytes(None),
+    );
+    let config =
+        GroupCommitConfig::default().policy(GatherPolicy::Off).default_durability(Durability::Synced);
+    let text = "[group_commit]\npolicy = 'OFF'\ndefault_durability = 'sYnCeD'";
+    assert_reads(text, &Options::default().group_commit(config));
+}
+
+#[test]
+fn an_unknown_name_is_quoted_as_written_beside_the_known_ones() {
+    assert_refuses("\npreset = 'FAST'", "preset", 2, "`FAST`, expected one of `low_latency`, `throughput`");
+    assert_refuses("recovery = 'STRICTER'", "recovery", 1, "`strict`");
+    assert_refuses("[group_commit]\npolicy = ''", "group_commit.policy", 2, "`adaptive`");
+}
+
+/// Checks every form in which serde formats give a variant. `variants` are in their declared order.
+fn assert_deserializes<T>(variants: &[(&str, T)], spell: fn(&str) -> String)
+where
+    T: DeserializeOwned + PartialEq + Debug,
+{
+    type Plain = serde::de::value::Error;
+    for (index, (name, variant)) in (0u32..).zip(variants) {
+        let name = spell(name);
+        assert_eq!(&serde_json::from_value::<T>(json!(name)).unwrap(), variant);
+        assert_eq!(&serde_json::from_value::<T>(json!({&name: null})).unwrap(), variant);
+        let keyed_by_bytes = MapDeserializer::<_, Plain>::new([(name.as_bytes(), ())].into_iter());
+        assert_eq!(&T::deserialize(MapAccessDeserializer::new(keyed_by_bytes)).unwrap(), variant);
+        assert_eq!(&T::deserialize(U32Deserializer::<Plain>::new(index)).unwrap(), variant);
+    }
+    assert!(T::deserialize(U32Deserializer::<Plain>::new(variants.len() as u32)).is_err());
+}
+
+fn assert_every_name_deserializes(spell: fn(&str) -> String) {
+    use {Durability::*, GatherPolicy::*, RecoveryMode::*};
+    assert_deserializes(
+        &[("off", Off), ("immediate", Immediate), ("window", Window), ("adaptive", Adaptive)],
+        spell,
+    );
+    assert_deserializes(&[("synced", Synced), ("grouped", Grouped), ("deferred", Deferred)], spell);
+    assert_deserializes(&[("normal", Normal), ("strict", Strict), ("salvage", Salvage)], spell);
+}
+
+#[test]
+fn the_enums_deserialize_from_a_name_a_map_bytes_or_an_index() {
+    assert_every_name_deserializes(str::to_owned);
+}
+
+#[test]
+fn the_enums_deserialize_in_any_letter_case() {
+    assert_every_name_deserializes(str::to_uppercase);
+    let read: Options =
+        serde_json::from_str(r#"{"preset": "Bulk_Load", "checkpoint_bytes": "OFF"}"#).unwrap();
+    assert_eq!(format!("{read:?}"), format!("{:?}", Options::bulk_load().checkpoint_bytes(None)));
 }
 
 #[test]
