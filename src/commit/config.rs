@@ -6,7 +6,6 @@ use crate::error::{Error, Result};
 
 /// When the flusher starts. No policy changes the bytes that are written.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[cfg_attr(feature = "serde", derive(serde::Deserialize), serde(rename_all = "snake_case"))]
 #[non_exhaustive]
 pub enum GatherPolicy {
     /// For each commit alone: one sync a commit, the baseline.
@@ -25,7 +24,6 @@ pub enum GatherPolicy {
 
 /// How soon a commit is synced.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[cfg_attr(feature = "serde", derive(serde::Deserialize), serde(rename_all = "snake_case"))]
 #[non_exhaustive]
 pub enum Durability {
     /// At once, with whatever is queued and no gathering.

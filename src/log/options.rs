@@ -20,7 +20,6 @@ use crate::storage::{OsStorage, Storage};
 /// If the damaged commits were in the middle of being checkpointed, the files hold no state that the
 /// database ever had, and every mode refuses. A refusal changes no byte. Stranded bytes are saved beside the log before they are cut.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[cfg_attr(feature = "serde", derive(serde::Deserialize), serde(rename_all = "snake_case"))]
 #[non_exhaustive]
 pub enum RecoveryMode {
     /// Accepts whatever a power cut can leave.

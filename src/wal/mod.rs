@@ -16,6 +16,8 @@ mod handle;
 #[cfg(all(test, walfold_loom, feature = "sim"))]
 mod models;
 mod open;
+#[cfg(feature = "serde")]
+mod option_names;
 mod options;
 #[cfg(feature = "serde")]
 mod options_file;

@@ -11,6 +11,7 @@ use serde::de::{self, Deserializer, Error as _, MapAccess, Unexpected, Visitor};
 use toml::de::DeTable;
 
 use super::Options;
+use super::option_names::Preset;
 use crate::commit::{Durability, GatherPolicy, GroupCommitConfig};
 use crate::error::{Error, Result};
 use crate::format::PageSize;
@@ -19,7 +20,8 @@ use crate::log::RecoveryMode;
 impl Options {
     /// Reads options from TOML. Keys are named as the builder methods, all are optional, and only
     /// the storage has none. `Options` and [`GroupCommitConfig`] also implement `Deserialize` with
-    /// the same keys and checks, to sit in an application's own configuration.
+    /// the same keys and checks, to sit in an application's own configuration. The names of
+    /// presets, policies, durabilities and modes, and `"off"`, are read in any letter case.
     ///
     /// ```
     /// let options = walfold::Options::from_toml(
@@ -89,14 +91,6 @@ impl<'de> Deserialize<'de> for GroupCommitConfig {
         let config = Table::<GroupKeys>::deserialize(deserializer)?.0.over(GroupCommitConfig::default());
         config.validate().map(|()| config).map_err(D::Error::custom)
     }
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum Preset {
-    LowLatency,
-    Throughput,
-    BulkLoad,
 }
 
 #[derive(Default, Deserialize)]
@@ -275,7 +269,7 @@ impl<'de> Deserialize<'de> for Limit {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Limit, D::Error> {
         let expected = r#""off", or a whole number above 0 of bytes, or of a unit as in "64MiB""#;
         let parse = |text: &str| match text {
-            "off" => Some(None),
+            _ if text.eq_ignore_ascii_case("off") => Some(None),
             _ => parse_size(text).filter(|bytes| *bytes > 0).map(Some),
         };
         deserializer.deserialize_any(Scalar { expected, parse }).map(Limit)

@@ -14,6 +14,8 @@ pub fn threads(text: &str) -> Result<u32, String> {
 pub fn seconds(text: &str) -> Result<Duration, &'static str> {
     let time = match text.trim().parse() {
         Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+        // `humantime` would take "10M" for ten months.
+        Err(_) if text.contains('M') => None,
         Err(_) => humantime::parse_duration(text).ok(),
     };
     time.filter(|time| !time.is_zero()).ok_or("expected a time above zero, such as 2, 0.5 or 10m")
