@@ -4,13 +4,15 @@ use std::io::ErrorKind;
 use std::ops::Range;
 use std::path::PathBuf;
 
-use super::space::SMALLEST_FILL;
 use super::{RecoveryMode, RecoveryReport, Survey, WalFileOptions, read_verified};
 use crate::error::Result;
 use crate::format::{Header, MAX_GROUP_BYTES};
 use crate::storage::{File, Storage, sibling, sync_parent};
 
 const COPY_BYTES: usize = 256 << 10;
+
+/// What the log keeps of its spare room, so that it can still take the commit that frees some.
+const KEPT_ROOM: u64 = 256 << 10;
 
 /// Saves what is stranded, and makes `header` and the surveyed commits durable. What follows them is
 /// still there: [`WalFile::resume`](super::WalFile::resume) cuts it.
@@ -41,7 +43,7 @@ fn save_if_room(
     range: Range<u64>,
 ) -> Result<Option<PathBuf>> {
     let mut saved = save(&*options.storage, log, range.clone());
-    let kept = range.end + SMALLEST_FILL;
+    let kept = range.end + KEPT_ROOM;
     if len > kept && saved.as_ref().is_err_and(|error| error.is_disk_full()) {
         log.set_size(kept)?;
         saved = save(&*options.storage, log, range);

@@ -22,7 +22,7 @@ use crate::sync::{Mutex, plain};
 /// Noise goes out in pieces of about a group's size, between these two. The page cache keeps a file in
 /// units as large as the writes that made them. A small group pays for walking the whole unit that it
 /// lands in, and a large one for each unit that it covers.
-pub(super) const SMALLEST_FILL: u64 = 64 << 10;
+const SMALLEST_FILL: u64 = 64 << 10;
 const LARGEST_FILL: u64 = 256 << 10;
 
 /// The most by which the file grows at once, unless a commit needs more. It stalls a group only briefly.

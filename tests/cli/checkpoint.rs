@@ -30,7 +30,10 @@ fn sqlite_finds_its_rows_after_we_fold_its_log() {
 
 #[test]
 fn dropped_commits_are_reported_and_saved() {
-    let folder = Folder::with_log(4);
+    let folder = Folder::with_log(1);
+    let wal = walfold::Wal::open(folder.path("app.db"), crate::common::unhurried()).unwrap();
+    crate::common::put_group(&wal, (2..=4).map(|n| vec![(n.into(), n)]));
+    drop(wal);
     folder.patch("app.db-wal", offset(1) + 100, b"damage");
     let log = folder.read("app.db-wal");
     let expected = json!({"commits": 1, "stranded_commits": 2, "damage_offset": offset(1)});

@@ -4,6 +4,7 @@ use walfold::ConsolidationPhase::{Complete, Filling, Flushing};
 use walfold::storage::sim::OpKind::{Sync, Write};
 use walfold::{Durability, GatherPolicy, Lsn, SubmitOutcome};
 
+use crate::common::MARK;
 use crate::rig::{FRAME, POLICIES, Rig, Task, config, many, on_both, one};
 
 const CAP: usize = 4 << 20;
@@ -29,7 +30,7 @@ fn commits_that_arrive_during_a_sync_share_the_next_write_and_sync() {
             flushers += usize::from(receipt.outcome() == SubmitOutcome::Flusher);
         }
         assert_eq!(flushers, 1);
-        assert_eq!(log.take_log_io(), [(Write, 8 * FRAME), (Sync, 0)]);
+        assert_eq!(log.take_log_io(), [(Write, 8 * FRAME + MARK), (Sync, 0)]);
         assert_eq!(log.survivors(), in_lsn_order);
     });
 }
@@ -83,7 +84,7 @@ fn a_group_takes_all_that_fits_in_four_mebibytes_and_no_more() {
         assert_eq!(tickets.map(|ticket| ticket.wait().unwrap().epoch().get()), [2, 2, 3, 4, 5]);
         let io = log.take_log_io();
         assert_eq!(io.iter().filter(|(kind, _)| *kind == Sync).count(), 5);
-        assert_eq!(io.iter().map(|(_, length)| *length).max(), Some(most as usize * FRAME));
+        assert_eq!(io.iter().map(|(_, length)| *length).max(), Some(most as usize * FRAME + MARK));
         assert_eq!(log.survivors().len(), 6);
     });
 }
@@ -108,7 +109,7 @@ fn the_policy_off_syncs_each_commit_alone() {
         for receipt in others.into_iter().map(|join| join().unwrap()) {
             assert_eq!(receipt.epoch().get(), receipt.lsn().get());
         }
-        assert_eq!(log.take_log_io(), [(Write, FRAME), (Sync, 0)].repeat(5));
+        assert_eq!(log.take_log_io(), [(Write, FRAME + MARK), (Sync, 0)].repeat(5));
     });
 }
 

@@ -3,10 +3,13 @@
 
 use std::time::{Duration, Instant};
 
-use walfold::{Lsn, Snapshot, TransactionFrameBatch, Wal};
+use walfold::{GroupCommitConfig, Lsn, Options, Snapshot, TransactionFrameBatch, Wal};
 
 /// Long enough that only a hang reaches it.
 pub const HANG: Duration = Duration::from_secs(60);
+
+/// The bytes of the mark that ends each group's write.
+pub const MARK: usize = 44;
 
 /// A transaction that fills each page with its byte.
 pub fn batch(wal: &Wal, pages: &[(u32, u8)]) -> TransactionFrameBatch {
@@ -20,6 +23,19 @@ pub fn batch(wal: &Wal, pages: &[(u32, u8)]) -> TransactionFrameBatch {
 /// Commits [`batch`].
 pub fn put(wal: &Wal, pages: &[(u32, u8)]) -> Lsn {
     wal.commit(batch(wal, pages)).unwrap().lsn()
+}
+
+/// Commits each of `commits`, all in one group, so that damage to any can pass for a power cut. The
+/// log's `deferred_interval` must be long.
+pub fn put_group(wal: &Wal, commits: impl IntoIterator<Item = Vec<(u32, u8)>>) {
+    let tickets = Vec::from_iter(commits.into_iter().map(|pages| wal.submit(batch(wal, &pages)).unwrap()));
+    let epochs = Vec::from_iter(tickets.into_iter().map(|ticket| ticket.wait().unwrap().epoch()));
+    assert!(epochs.iter().all(|epoch| *epoch == epochs[0]));
+}
+
+/// Options under which a held ticket stays queued until somebody waits.
+pub fn unhurried() -> Options {
+    Options::default().group_commit(GroupCommitConfig::default().deferred_interval(Duration::from_secs(3600)))
 }
 
 pub fn read(wal: &Wal, snapshot: &Snapshot, page: u32) -> Vec<u8> {

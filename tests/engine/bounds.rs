@@ -68,22 +68,22 @@ fn the_log_stays_within_twice_its_threshold_when_each_writer_holds_a_snapshot_ov
 }
 
 #[test]
-fn a_snapshot_held_for_good_blocks_no_commit_and_is_named_and_the_log_shrinks_after_it() {
+fn a_snapshot_held_for_good_is_named_and_holds_back_only_manual_resets() {
     let (disk, wal) = open(automatic(10).reader_patience(Duration::ZERO));
+    let peak = watch_log_len(&disk);
     let pinned = put(&wal, &[(1, 1), (2, 1)]);
     let snapshot = wal.snapshot();
     (0..=200).for_each(|fill| _ = put(&wal, &[(1, fill)]));
-    assert!(log_len(&disk) > 150 * FRAME);
+    assert!(peak.load(SeqCst) <= 20 * FRAME, "the log reached {peak:?} bytes");
     eventually("the metrics name the snapshot", || wal.metrics().snapshot().held_by() == Some(pinned));
     for mode in [CheckpointMode::Passive, CheckpointMode::Restart, CheckpointMode::Truncate] {
         let result = wal.checkpoint(mode).unwrap();
         assert_eq!((result.held_by(), result.was_reset()), (Some(pinned), false), "{mode:?}");
     }
-    assert!(wal.metrics().snapshot().checkpoint_lag_bytes() > 150 * FRAME);
     assert_eq!(fills_at(&wal, &snapshot), [1, 1]);
 
     drop(snapshot);
-    eventually("the log shrinks with no further call", || log_len(&disk) <= 20 * FRAME);
+    assert!(wal.checkpoint(CheckpointMode::Restart).unwrap().was_reset());
     let metrics = wal.metrics().snapshot();
     assert_eq!((metrics.held_by(), metrics.log_bytes(), metrics.checkpoint_lag_bytes()), (None, HEADER, 0));
     assert_eq!(fills(&wal), [200, 1]);
@@ -104,31 +104,32 @@ fn within_the_patience_a_held_snapshot_is_named_but_neither_blocks_commits_nor_g
 }
 
 #[test]
-fn a_snapshot_that_outstays_the_patience_is_carried_no_further() {
+fn a_tail_that_outstays_the_patience_grows_the_log_which_shrinks_after_it() {
     let (disk, wal) = open(automatic(4).reader_patience(Duration::from_millis(20)));
-    let pinned = put(&wal, &[(1, 1)]);
-    let snapshot = wal.snapshot();
+    let stuck = put(&wal, &[(1, 1)]);
+    let tail = wal.tail_from_now().unwrap();
     eventually("the log grows, and the metrics say why", || {
         put(&wal, &[(1, 2)]);
-        wal.metrics().snapshot().held_by() == Some(pinned) && log_len(&disk) > 20 * FRAME
+        wal.metrics().snapshot().held_by() == Some(stuck) && log_len(&disk) > 20 * FRAME
     });
-    assert_eq!(fills_at(&wal, &snapshot), [1]);
+    drop(tail);
+    eventually("the log shrinks with no further call", || log_len(&disk) <= 8 * FRAME);
 }
 
 #[test]
-fn at_the_hard_limit_commits_fail_naming_the_snapshot_and_resume_when_it_goes() {
+fn at_the_hard_limit_commits_fail_naming_the_tail_and_resume_when_it_goes() {
     let limit = HEADER + 30 * FRAME;
     let (disk, wal) = open(automatic(10).reader_patience(Duration::ZERO).max_log_bytes(limit));
     let peak = watch_log_len(&disk);
-    let pinned = put(&wal, &[(1, 0)]);
-    let snapshot = wal.snapshot();
+    let stuck = put(&wal, &[(1, 0)]);
+    let tail = wal.tail_from_now().unwrap();
     let refused = (1..100).find_map(|fill| Some((fill, wal.commit(batch(&wal, &[(1, fill)])).err()?)));
     let (fill, error) = refused.expect("the limit is reached");
-    assert!(matches!(error, Error::LogFull { held_by, .. } if held_by == Some(pinned)), "{error}");
+    assert!(matches!(error, Error::LogFull { held_by, .. } if held_by == Some(stuck)), "{error}");
     assert!(fill >= 30 && error.to_string().contains("max_log_bytes"), "{fill}: {error}");
     assert_eq!(fills(&wal), [fill - 1]);
 
-    drop(snapshot);
+    drop(tail);
     (0..100).for_each(|fill| _ = put(&wal, &[(1, fill)]));
     assert!(peak.load(SeqCst) <= limit, "the log reached {peak:?} bytes");
 }

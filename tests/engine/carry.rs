@@ -137,7 +137,7 @@ fn a_carried_transaction_commits_or_conflicts_as_if_there_had_been_no_reset() {
 }
 
 #[test]
-fn a_reader_that_needs_too_much_memory_is_not_carried_and_holds_the_reset_back() {
+fn a_reader_that_needs_too_much_memory_is_carried_in_a_file_that_goes_with_it() {
     let (disk, wal) = open(manual().page_size(65536));
     let all = |fill| (1..=520).map(|page| (page, fill)).collect::<Vec<_>>();
     put(&wal, &[(520, 0)]);
@@ -145,15 +145,16 @@ fn a_reader_that_needs_too_much_memory_is_not_carried_and_holds_the_reset_back()
     let snapshot = wal.snapshot();
     wal.commit(batch(&wal, &all(2))).unwrap();
     let result = checkpoint.finish();
-    assert_eq!((result.was_reset(), result.held_by()), (false, Some(snapshot.lsn())));
+    assert_eq!((result.was_reset(), result.held_by()), (true, None));
     assert_eq!(fills_at(&wal, &snapshot), [0; 520]);
+    let used = disk.used();
     drop(snapshot);
-    assert!(wal.checkpoint(CheckpointMode::Restart).unwrap().was_reset());
+    assert_eq!(used - disk.used(), 520 * 65536 - (32 << 20));
     assert_eq!(fills(&wal), [2; 520]);
 }
 
 #[test]
-fn within_the_patience_such_a_reader_makes_writers_wait_instead_of_failing_or_growing_the_log() {
+fn such_a_reader_neither_stops_writers_nor_grows_the_log() {
     let options = manual().page_size(65536).checkpoint_bytes(20 << 20).reader_patience(HANG);
     for limit in [None, Some(40 << 20)] {
         let (disk, wal) = open(options.clone().max_log_bytes(limit));
@@ -163,11 +164,8 @@ fn within_the_patience_such_a_reader_makes_writers_wait_instead_of_failing_or_gr
         let snapshot = wal.snapshot();
         put(&wal, &first(520, 1));
         let next = batch(&wal, &first(200, 2));
-        let writer = spawn(&wal, |wal| wal.commit(next));
+        finish(spawn(&wal, |wal| wal.commit(next))).unwrap();
         assert_eq!(fills_at(&wal, &snapshot), [0; 520]);
-        assert!(!writer.is_finished());
-        drop(snapshot);
-        finish(writer).unwrap();
         assert!(peak.load(SeqCst) <= 40 << 20, "the log reached {peak:?} bytes");
     }
 }

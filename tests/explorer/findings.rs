@@ -26,7 +26,8 @@ fn a_tail_gets_a_gap_at_a_commit_that_cuts_off_all_of_its_own_pages() {
         s2 = s2.wrapping_add(u32::from_le_bytes(*x1)).wrapping_add(s1);
     }
     log[48..56].copy_from_slice([s1, s2].map(u32::to_be_bytes).as_flattened());
-    disk.set_contents("/app.db-wal", &log);
+    // SQLite, which writes such commits, leaves no mark behind them.
+    disk.set_contents("/app.db-wal", &log[..568]);
 
     let wal = Wal::open("/app.db", Options::default().storage(disk)).unwrap();
     assert_eq!((wal.durable_lsn(), wal.snapshot().page_count()), (Lsn::new(1), 2));

@@ -58,7 +58,7 @@ fn a_backup_that_fails_at_any_io_leaves_no_half_copy_and_the_database_usable() {
         disk.inject(None, n..=n, Fault::Error(ErrorKind::Other));
         assert_eq!(wal.backup(COPY).unwrap_err().io_kind(), Some(ErrorKind::Other), "I/O {n}");
         if !has_whole_backup(&disk, &history) {
-            assert_eq!(disk.files().len(), 2, "I/O {n}");
+            assert_eq!(disk.files().len(), 3, "I/O {n}");
             wal.backup(COPY).unwrap();
             assert!(has_whole_backup(&disk, &history));
         }

@@ -19,7 +19,7 @@ fn pause_nth(disk: &SimDisk, n: u64) -> (mpsc::Receiver<bool>, mpsc::Sender<()>)
         if seen.fetch_add(1, SeqCst) == n {
             let _ = (tell.send(syncs.load(SeqCst) > 0), resumed.lock().unwrap().recv());
         }
-        syncs.fetch_add((op.kind() == OpKind::Sync).into(), SeqCst);
+        syncs.fetch_add((op.kind() == OpKind::Sync && op.path().ends_with(DB)).into(), SeqCst);
         Ok(None)
     });
     (reached, resume)

@@ -141,22 +141,20 @@ fn a_full_disk_says_so_keeps_earlier_commits_and_works_again_once_there_is_room(
             disk.set_capacity(Some(disk.used() + spare_blocks * 4096));
             let error = (1..=100u8).find_map(|n| {
                 let pages = [0, 1, 2].map(|page| (u32::from(n) * 3 + page, n));
-                let committed = history.submit(&wal, &pages).wait().map(drop);
+                let committed = wal.commit(batch(&wal, &pages)).map(|_| history.note(&pages));
                 let checkpoint = || wal.checkpoint(CheckpointMode::Restart).map(drop);
                 committed.and_then(|()| if checkpoints { checkpoint() } else { Ok(()) }).err()
             });
             let error = error.expect("the disk never filled");
             assert_eq!(error.io_kind(), Some(ErrorKind::StorageFull));
             assert!(error.to_string().contains("cannot write /app.db"), "{error}");
-            let acknowledged = wal.durable_lsn().get();
-            assert_poisoned(&disk, wal, true);
+            assert_eq!(shown(&wal), history.last());
 
             // Opening needs no room.
-            history.assert_recovers(&disk, acknowledged);
+            history.assert_recovers(&disk.fork(), history.last().0);
             disk.set_capacity(None);
-            let wal = open(&disk);
-            wal.commit(batch(&wal, &[(1, 200)])).unwrap();
-            assert_eq!(after_power_cut(&disk), shown(&wal));
+            history.put(&wal, &[(1, 200)]);
+            assert_eq!(after_power_cut(&disk), history.last());
         }
     }
 }
@@ -173,7 +171,9 @@ fn a_flusher_that_waits_out_a_reset_acknowledges_nothing_if_the_reset_fails() {
         before(&disk, OpKind::Sync, DB, move || {
             put(&writer, &[(3, 3)]);
             let pause = Pause::at(&hooked, kind, DB);
-            hooked.inject(kind, 0..1, Fault::Error(ErrorKind::Other));
+            hooked.add_hook(move |_, op| {
+                Ok((op.kind() == kind && op.path().ends_with(DB)).then_some(Fault::Error(ErrorKind::Other)))
+            });
             tell.send(pause).unwrap();
         });
         let checkpoint = spawn(&wal, |wal| wal.checkpoint(CheckpointMode::Restart));
@@ -186,6 +186,7 @@ fn a_flusher_that_waits_out_a_reset_acknowledges_nothing_if_the_reset_fails() {
         assert!(matches!(finish(checkpoint).unwrap(), Err(Error::Io { .. })));
         assert!(matches!(finish(flusher).unwrap(), Err(Error::OutcomeUnknown { .. })));
         assert_poisoned(&disk, wal, true);
+        disk.clear_hooks();
         assert_eq!(shown(&open(&disk)), (3, vec![1, 2, 3]));
     }
 }

@@ -30,13 +30,18 @@ impl History {
     }
 
     pub fn submit(&mut self, wal: &Wal, pages: &[(u32, u8)]) -> Ticket {
+        self.note(pages);
+        submit(wal, pages)
+    }
+
+    /// Adds a commit that has been made.
+    pub fn note(&mut self, pages: &[(u32, u8)]) {
         let (_, mut next) = self.last();
         for (page, fill) in pages {
             next.resize(next.len().max(*page as usize), 0);
             next[*page as usize - 1] = *fill;
         }
         self.0.push(next);
-        submit(wal, pages)
     }
 
     pub fn put(&mut self, wal: &Wal, pages: &[(u32, u8)]) {

@@ -3,9 +3,9 @@
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 
-use walfold::{Options, Wal};
+use walfold::Wal;
 
-use crate::common::put;
+use crate::common::{put_group, unhurried};
 use crate::rig::{DB, LOG, PAGE, frame};
 
 #[test]
@@ -17,10 +17,10 @@ fn the_log_stranded_bytes_and_backups_take_the_databases_mode_and_owner() {
         fs::set_permissions(&path, Permissions::from_mode(mode)).unwrap();
         // Only root can give a file away. For anybody else the owner is the same throughout.
         let _ = chown(&path, Some(4242), Some(4243));
-        let open = || Wal::open(&path, Options::default().page_size(PAGE)).unwrap();
+        let open = || Wal::open(&path, unhurried().page_size(PAGE)).unwrap();
 
         let wal = open();
-        (1..=3).for_each(|n| _ = put(&wal, &[(1, n)]));
+        put_group(&wal, (1..=3).map(|n| vec![(1, n)]));
         drop(wal);
         let mut log = fs::read(&log_path).unwrap();
         log[frame(1) + 100] ^= 1;
@@ -32,7 +32,7 @@ fn the_log_stranded_bytes_and_backups_take_the_databases_mode_and_owner() {
             (file.mode() & 0o777, file.uid(), file.gid())
         };
         assert_eq!(access(DB).0, mode);
-        for name in [LOG, "app.db-wal.stranded-1", "copy.db", "copy.db-wal"] {
+        for name in [LOG, "app.db-walfold", "app.db-wal.stranded-1", "copy.db", "copy.db-wal"] {
             assert_eq!(access(name), access(DB), "{name}");
         }
     }

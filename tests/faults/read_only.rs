@@ -41,7 +41,7 @@ fn a_read_only_copy_shows_what_recovery_would_wherever_the_power_went() {
 
 #[test]
 fn a_read_only_open_leaves_stranded_commits_where_they_are() {
-    let disk = logged(5);
+    let disk = logged_at_once(5);
     disk.flip_bits(LOG, frame(2) as u64 + 100, 1).unwrap();
     assert_eq!(look(&disk), (2, vec![1, 2]));
 }

@@ -31,7 +31,7 @@ fn opens_in_every_mode(disk: &SimDisk, expected: &[u8], damage: Option<usize>) {
         let (report, opened) = opens(disk, mode, expected);
         assert_eq!((report.stranded_commits(), report.needs_salvage(), report.saved_to()), (0, false, None));
         assert_eq!(report.damage_offset(), damage.map(|offset| offset as u64));
-        assert_eq!(opened.files().len(), 2);
+        assert_eq!(opened.files().len(), 3);
     }
 }
 
@@ -71,6 +71,12 @@ fn transactions(frames: &[usize]) -> SimDisk {
     for (frames, fill) in frames.iter().zip(1..) {
         put(&wal, &(1..=*frames as u32).map(|page| (page, fill)).collect::<Vec<_>>());
     }
+    disk
+}
+
+/// As a power cut leaves a log when it takes the last group's mark, and as SQLite leaves every log.
+fn without_mark(disk: SimDisk, frames: usize) -> SimDisk {
+    disk.set_contents(LOG, &disk.contents(LOG).unwrap()[..frame(frames)]);
     disk
 }
 
@@ -132,7 +138,7 @@ fn a_torn_transaction_larger_than_a_group_opens_in_every_mode() {
 #[test]
 fn stranded_commits_that_one_group_explains_are_reported_and_refused_only_by_strict() {
     for frames in [[1, 2, 1, 1], [1, 2, GROUP - 3, 1]] {
-        let disk = transactions(&frames);
+        let disk = without_mark(transactions(&frames), frames.iter().sum());
         let (log, found) = (damage(&disk, 2), (frame(2), 2));
         let stranded = &log[frame(1)..frame(frames.iter().sum())];
         assert!(!inspect(&disk, LOG).unwrap().needs_salvage());
@@ -143,9 +149,19 @@ fn stranded_commits_that_one_group_explains_are_reported_and_refused_only_by_str
 }
 
 #[test]
+fn damage_before_the_last_group_needs_salvage_however_near_the_end() {
+    let disk = transactions(&[1, 2, 1]);
+    let (log, found) = (damage(&disk, 2), (frame(2), 1));
+    assert!(inspect(&disk, LOG).unwrap().needs_salvage());
+    refuses(&disk, Normal, found);
+    refuses(&disk, Strict, found);
+    reports(&disk, Salvage, &[1], found, &log[frame(1)..frame(4)]);
+}
+
+#[test]
 fn stranded_commits_one_frame_past_four_mebibytes_need_salvage() {
     for (frames, damaged) in [([1, 2, GROUP - 2, 1], 2), ([1, GROUP - 1, 1, 1], GROUP - 2)] {
-        let disk = transactions(&frames);
+        let disk = without_mark(transactions(&frames), frames.iter().sum());
         let (log, found) = (damage(&disk, damaged), (frame(damaged), 2));
         assert!(inspect(&disk, LOG).unwrap().needs_salvage());
         refuses(&disk, Normal, found);

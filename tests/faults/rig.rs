@@ -9,7 +9,7 @@ use std::time::Duration;
 use walfold::storage::sim::{OpKind, SimDisk, Survival};
 use walfold::{CheckpointMode, GatherPolicy, GroupCommitConfig, Options, RecoveryMode, Ticket, Wal};
 
-use crate::common::{batch, eventually, fills, put};
+use crate::common::{batch, eventually, fills, put, put_group};
 
 pub const DB: &str = "app.db";
 pub const LOG: &str = "app.db-wal";
@@ -60,6 +60,13 @@ pub fn logged(commits: u8) -> SimDisk {
     for n in 1..=commits {
         put(&wal, &[(n.into(), n)]);
     }
+    disk
+}
+
+/// As [`logged`], with all the commits in the last group.
+pub fn logged_at_once(commits: u8) -> SimDisk {
+    let (disk, wal) = fresh();
+    put_group(&wal, (1..=commits).map(|n| vec![(n.into(), n)]));
     disk
 }
 

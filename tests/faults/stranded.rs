@@ -5,12 +5,12 @@ use std::io::ErrorKind;
 use walfold::storage::sim::{Fault, SimDisk};
 use walfold::{CheckpointMode, Lsn, Wal, inspect};
 
-use crate::common::put;
+use crate::common::{put, put_group};
 use crate::rig::*;
 
-/// Ten commits with the third damaged, and the bytes from there on.
+/// A group of ten commits with the third damaged, and the bytes from there on.
 fn damaged() -> (SimDisk, Vec<u8>) {
-    let disk = logged(10);
+    let disk = logged_at_once(10);
     disk.flip_bits(LOG, frame(2) as u64 + 100, 1).unwrap();
     let stranded = disk.contents(LOG).unwrap()[frame(2)..frame(10)].to_vec();
     (disk, stranded)
@@ -21,8 +21,8 @@ fn has_copy(disk: &SimDisk, stranded: &[u8]) -> bool {
 }
 
 #[test]
-fn a_flip_in_any_byte_of_an_early_commit_is_reported_and_the_bytes_are_kept() {
-    let whole = logged(10);
+fn a_flip_in_any_byte_of_the_last_group_is_reported_and_the_bytes_are_kept() {
+    let whole = logged_at_once(10);
     for byte in 0..FRAME {
         let disk = whole.fork();
         disk.flip_bits(LOG, (frame(2) + byte) as u64, 1 << (byte % 8)).unwrap();
@@ -45,8 +45,7 @@ fn the_report_describes_the_log_as_it_was_found() {
     wal.checkpoint(CheckpointMode::Restart).unwrap();
     put(&wal, &[(1, 2), (4, 2)]);
     put(&wal, &[(2, 3)]);
-    put(&wal, &[(5, 4), (6, 4), (7, 4)]);
-    put(&wal, &[(8, 5)]);
+    put_group(&wal, [vec![(5, 4), (6, 4), (7, 4)], vec![(8, 5)]]);
     drop(wal);
     disk.flip_bits(LOG, frame(4) as u64 + 30, 1).unwrap();
     let (len, inspected) = (disk.contents(LOG).unwrap().len() as u64, inspect(&disk, LOG).unwrap());

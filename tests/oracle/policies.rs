@@ -1,4 +1,4 @@
-//! Grouping leaves no trace in the files.
+//! Grouping leaves no trace in the database, or in the log's header and frames.
 
 use std::sync::Mutex;
 use std::thread;
@@ -50,7 +50,14 @@ fn commit_all(wal: &Wal, batches: &[TransactionFrameBatch], threads: usize) {
 }
 
 fn files(disk: &SimDisk) -> [Vec<u8>; 2] {
-    ["app.db", "app.db-wal"].map(|name| disk.contents(name).unwrap())
+    [disk.contents("app.db").unwrap(), frames(disk)]
+}
+
+/// The log without what follows its last commit: the last group's mark, and fill.
+fn frames(disk: &SimDisk) -> Vec<u8> {
+    let frames = walfold::inspect(disk, "app.db-wal").unwrap().committed_frames() as usize;
+    assert!(frames > 0);
+    disk.contents("app.db-wal").unwrap()[..32 + frames * (24 + PAGE)].to_vec()
 }
 
 #[test]
@@ -68,7 +75,7 @@ fn every_policy_and_every_grouping_writes_the_same_bytes() {
         let options = WalFileOptions::default().storage(disk.clone()).database_id(ID);
         let mut log = WalFile::open("app.db-wal", options).unwrap();
         batches.chunks(at_once).for_each(|group| _ = write_consolidated_frames(&mut log, group).unwrap());
-        assert!(disk.contents("app.db-wal").unwrap() == expected[1], "{at_once} at once");
+        assert!(frames(&disk) == expected[1], "{at_once} at once");
         assert!(at_once == 1 || disk.count(OpKind::Sync) < one_by_one.count(OpKind::Sync) / 4);
     }
 }

@@ -78,7 +78,7 @@ fn a_backup_that_fails_or_loses_power_at_any_step_is_whole_or_absent() {
                 let copy = follower_on(&disk);
                 assert_eq!((position(&copy), fills(&copy)), (position(&wal), vec![1, 2]), "step {step}");
             } else if matches!(fault, Fault::Error(_)) {
-                assert_eq!(disk.files().len(), 2, "step {step} left {disk:?}");
+                assert_eq!(disk.files().len(), 3, "step {step} left {disk:?}");
                 assert_eq!(put(&wal, &[(1, 3)]), wal.backup("copy.db").unwrap().lsn());
             }
             if finished {

@@ -170,8 +170,8 @@ fn a_checkpoint_that_lacks_room_loses_nothing_and_can_be_repeated() {
         let disk = SimDisk::new(1);
         let wal = Wal::open(DB, on(&disk).checkpoint_bytes(None)).unwrap();
         wal.commit(bare_batch(LARGE, 1)).unwrap();
-        // It gets part of the way.
-        disk.set_capacity(Some(disk.used() + 10 * PAGE as u64));
+        // Somebody takes even the room that the log gives back, so it gets only part of the way.
+        disk.set_capacity(Some((LARGE as u64 + 20) * PAGE as u64));
         assert_no_room(wal.checkpoint(mode));
         assert_eq!(fills(&wal), [1; LARGE as usize]);
 

@@ -60,7 +60,7 @@ fn an_idle_stock_connection_notices_what_walfold_committed() {
     run(&dir.open(), "UPDATE t SET x = 2");
     // Another one takes the log away, so only the change counter can tell.
     assert_eq!(xs(&dir.stock()), [2]);
-    assert_eq!(dir.names(), ["app.db"]);
+    assert_eq!(dir.names(), ["app.db", "app.db-walfold"]);
     assert_eq!(xs(&idle), [2]);
 }
 

@@ -64,7 +64,7 @@ fn no_journal_reaches_the_disk() {
     run(&connection, "CREATE TABLE t(x); CREATE TABLE second.u(x); PRAGMA cache_size = 1");
     run(&connection, "BEGIN; INSERT INTO t VALUES (zeroblob(1000000)); INSERT INTO u VALUES (1)");
     for _ in ["in the transaction", "after it"] {
-        assert_eq!([dir.names(), second.names()], [["app.db", "app.db-wal"]; 2]);
+        assert_eq!([dir.names(), second.names()], [["app.db", "app.db-wal", "app.db-walfold"]; 2]);
         run(&connection, "COMMIT; BEGIN");
     }
 }

@@ -81,7 +81,7 @@ fn a_registered_name_carries_its_options_and_cannot_be_taken_twice() {
         run(writer, &format!("CREATE TABLE t AS SELECT {x} x"));
         assert_eq!(xs(reader), [x]);
     }
-    assert!(disks.iter().all(|disk| disk.files().len() == 2));
+    assert!(disks.iter().all(|disk| disk.files().len() == 3));
     assert_eq!(code(walfold::sqlite::register(&names[0], Options::default())), SQLITE_MISUSE);
 }
 

@@ -68,7 +68,7 @@ fn temp_tables_and_big_sorts_use_files_of_their_own() {
     assert!(
         sorted.query_map([], |row| row.get::<_, i64>(0)).unwrap().map(Result::unwrap).eq((1..=10_000).rev())
     );
-    assert_eq!((database.wal().durable_lsn(), disk.files().len()), (lsn, 2));
+    assert_eq!((database.wal().durable_lsn(), disk.files().len()), (lsn, 3));
 }
 
 #[test]

@@ -12,18 +12,22 @@ use loom::thread::JoinHandle;
 use super::sink::Disk;
 use crate::batch::{Commit, FrameSubmission, Frames, TransactionFrameBatch};
 use crate::commit::{
-    Admit, Coordinator, Durability, GatherPolicy, GroupCommitConfig, Intent, Receipt, SubmitOutcome, Ticket,
-    block_on,
+    Admission, Admit, Coordinator, Durability, GatherPolicy, GroupCommitConfig, Intent, Receipt,
+    SubmitOutcome, Ticket,
 };
 use crate::error::Result;
 use crate::log::FramePosition;
 use crate::lsn::Lsn;
 use crate::metrics::ConsolidationMetrics;
 use crate::sync::Unseen;
+use crate::sync::block_on;
 use crate::sync::clock;
 
 /// How often a schedule may interrupt a thread that could go on. One more costs about four times as much.
 const PREEMPTIONS: usize = 3;
+
+/// What each commit takes in the queue.
+pub(super) const BYTES: u64 = 24 + 512;
 
 /// Longer than all the flushes of a model, so that only a timer reaches it.
 pub(super) const LONG: Duration = Duration::from_secs(10);
@@ -84,17 +88,19 @@ impl Log {
     }
 
     pub(super) fn admit(&self) -> impl Admit {
-        |lsn: Lsn, _| Ok(Some(Commit { frames: Arc::clone(&self.frames), page_count: lsn.get() as u32 }))
+        |lsn: Lsn, _| {
+            Ok(Admission::Accepted(Commit { frames: Arc::clone(&self.frames), page_count: lsn.get() as u32 }))
+        }
     }
 
     /// The first half of [`commit`](Self::commit): it starts no background thread.
     pub(super) fn enter(&self) -> Result<Ticket> {
-        self.submit(Intent::RECEIPT, &mut self.admit())
+        self.submit(Intent::RECEIPT, BYTES, &mut self.admit())
     }
 
     /// A ticket that nobody need wait on.
     pub(super) fn hand_in(&self) -> Result<Ticket> {
-        self.submit(Intent::TICKET, &mut self.admit())
+        self.submit(Intent::TICKET, BYTES, &mut self.admit())
     }
 
     pub(super) fn commit(&self) -> Result<SubmitOutcome> {
@@ -102,7 +108,8 @@ impl Log {
     }
 
     pub(super) fn defer(&self) -> Lsn {
-        let ticket = self.submit(Intent::commit_with(Some(Durability::Deferred)), &mut self.admit()).unwrap();
+        let ticket =
+            self.submit(Intent::commit_with(Some(Durability::Deferred)), BYTES, &mut self.admit()).unwrap();
         ticket.lsn()
     }
 

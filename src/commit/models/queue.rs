@@ -4,9 +4,9 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::harness::{Log, explore, immediate, poll_once};
+use super::harness::{BYTES, Log, explore, immediate, poll_once};
 use super::sink::Fault;
-use crate::commit::{GroupCommitConfig, Intent};
+use crate::commit::{Admission, GroupCommitConfig, Intent};
 use crate::error::Error;
 use crate::sync::AtomicBool;
 
@@ -41,7 +41,7 @@ fn a_dropped_submission_takes_nothing_from_the_next() {
         log.disk.inject(1, Fault::Stall);
         let _held = log.hand_in().unwrap();
         let other = log.spawn(|log| {
-            assert!(!poll_once(pin!(log.submit_async(Intent::TICKET, &mut log.admit()))));
+            assert!(!poll_once(pin!(log.submit_async(Intent::TICKET, BYTES, &mut log.admit()))));
             log.disk.release();
         });
         log.commit().unwrap();
@@ -58,15 +58,15 @@ fn a_submitter_that_the_owner_put_off_asks_again_when_told() {
         let made = Arc::clone(&room);
         let owner = log.spawn(move |log| {
             made.store(true, Relaxed);
-            log.wake_submitters();
+            log.offer_room();
         });
         let mut refusals = 0;
         let mut admit = |lsn, pages| {
             let has_room = room.load(Relaxed);
             refusals += usize::from(!has_room);
-            if has_room { log.admit()(lsn, pages) } else { Ok(None) }
+            if has_room { log.admit()(lsn, pages) } else { Ok(Admission::Later) }
         };
-        log.redeem(log.submit(Intent::RECEIPT, &mut admit).unwrap()).unwrap();
+        log.redeem(log.submit(Intent::RECEIPT, BYTES, &mut admit).unwrap()).unwrap();
         owner.join();
         refusals
     });

@@ -7,8 +7,9 @@ use std::sync::{OnceLock, Weak};
 use std::time::Duration;
 
 use crate::batch::Commit;
-use crate::commit::{Coordinator, Sink};
+use crate::commit::{Coordinator, Room, Sink};
 use crate::error::{Error, Result};
+use crate::log::Shortfall;
 use crate::lsn::Lsn;
 use crate::sync::clock;
 use crate::sync::{AtomicU64, DiskPanic, Signal, Unseen, thread};
@@ -86,6 +87,14 @@ impl Disk {
 }
 
 impl Sink for Disk {
+    fn room(&self, _ahead: u64, _bytes: u64) -> Room {
+        Room::Free
+    }
+
+    fn reserve(&self, _: Shortfall) -> Result<()> {
+        unreachable!("these models admit without reserving")
+    }
+
     fn writers_in_line(&self) -> usize {
         *self.in_line.lock()
     }

@@ -1,9 +1,10 @@
 //! Failures, panics and closing: nobody hangs, and each hears the truth.
 
 use super::harness::{Log, config, explore, immediate};
-use super::sink::{Fault, survive};
+use super::sink::Fault;
 use crate::commit::{GatherPolicy, SubmitOutcome};
 use crate::error::{Error, Result};
+use crate::sync::survive;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Heard {
