@@ -3,7 +3,7 @@
 use std::pin::pin;
 use std::time::Duration;
 
-use super::harness::{Log, config, explore, poll_once, run};
+use super::harness::{BYTES, Log, config, explore, poll_once, run};
 use super::sink::FLUSH_TIME;
 use crate::commit::{Durability, GatherPolicy, GroupCommitConfig, Intent};
 use crate::error::Error;
@@ -91,7 +91,7 @@ fn a_full_group_ends_the_window_though_nobody_waits_on_its_last_commit() {
 fn a_synced_commit_ends_the_window() {
     let synced = |log: &Log| {
         let intent = Intent::commit_with(Some(Durability::Synced));
-        log.redeem(log.submit(intent, &mut log.admit()).unwrap()).unwrap();
+        log.redeem(log.submit(intent, BYTES, &mut log.admit()).unwrap()).unwrap();
     };
     assert_eq!(explore(window(), move |log| beside(log, synced)), [[2]]);
 }

@@ -64,7 +64,7 @@ pub(super) struct Demand {
     pub(super) limit: u64,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Plan {
     state: State,
     /// `None` if checkpoints are manual.

@@ -39,7 +39,9 @@ impl Schedule {
 
     /// What [`admit`](Self::admit) would say after `ahead` bytes more.
     pub(in crate::wal) fn foresee(&self, index: &Index, ahead: u64, bytes: u64) -> Result<Verdict> {
-        self.require(|plan| plan.judge(self.demand(index, ahead, bytes)))?
+        let demand = self.demand(index, ahead, bytes);
+        // No checkpoint can take out what is not in yet. Those ahead make it due when they enter.
+        self.require(|plan| if ahead == 0 { plan.judge(demand) } else { plan.clone().judge(demand) })?
     }
 
     fn demand(&self, index: &Index, ahead: u64, bytes: u64) -> Demand {
