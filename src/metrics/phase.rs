@@ -31,7 +31,7 @@ pub enum Phase {
     Stage,
     /// Sub-step: a batch is checked and given its place in the queue.
     Admit,
-    /// Sub-step: the log is extended with zeros ahead of its writes.
+    /// Sub-step: the log is extended with fill ahead of its writes.
     ZeroFill,
     /// Sub-step: a durable group is made visible to readers.
     Publish,

@@ -125,7 +125,8 @@ impl Options {
     }
 
     /// How long [`Wal::checkpoint`](crate::Wal::checkpoint) waits for an older reader before it gives up
-    /// the reset and names it. Background checkpoints, and so commits, wait for none. Default: 250 ms.
+    /// the reset and names it. Background checkpoints, and so commits, wait for none. Also how long a tail
+    /// may stay behind before the log is kept for it. Default: 250 ms.
     #[must_use]
     pub fn reader_patience(self, reader_patience: Duration) -> Options {
         Options { reader_patience, ..self }
