@@ -8,3 +8,4 @@ mod frames;
 mod ours;
 mod policies;
 mod theirs;
+mod visits;

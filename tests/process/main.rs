@@ -6,5 +6,6 @@ mod rig;
 
 mod descriptors;
 mod inherited;
+mod mapping;
 mod own_opening;
 mod plain_redb;
