@@ -7,4 +7,5 @@ mod damage;
 mod followers;
 mod regular;
 mod replaced;
+mod returning;
 mod rig;

@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod rig;
+mod scratch;
 
 mod directory_sync;
 mod full_disk;

@@ -7,5 +7,6 @@ mod pause;
 mod rig;
 
 mod crowds;
+mod oversized;
 mod readers;
 mod wakers;
