@@ -6,6 +6,8 @@ use std::sync::Arc;
 
 use crate::lsn::Lsn;
 
+const USE_SCRATCH: &str = "use the scratch file";
+
 /// The result of a walfold call.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -279,12 +281,20 @@ impl Error {
         matches!(self, Error::Conflict { .. } | Error::SnapshotTooOld { .. })
     }
 
-    /// Whether a call found no room on the disk, and can simply be made again. Never true of a sync,
-    /// after which nobody knows what the disk holds.
+    /// Whether a call found no room on the disk, or no use of a scratch file, and can simply be made
+    /// again. Never true of a sync, after which nobody knows what the disk holds.
     pub(crate) fn is_disk_full(&self) -> bool {
         use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
         matches!(self, Error::Io { action, cause, .. }
-            if !action.starts_with("sync") && matches!(cause.kind(), StorageFull | QuotaExceeded | FileTooLarge))
+            if *action == USE_SCRATCH || !action.starts_with("sync") && matches!(cause.kind(), StorageFull | QuotaExceeded | FileTooLarge))
+    }
+
+    /// This error, from a file that holds no commit.
+    pub(crate) fn of_scratch(self) -> Error {
+        match self {
+            Error::Io { path, cause, .. } => Error::Io { action: USE_SCRATCH, path, cause },
+            other => other,
+        }
     }
 
     /// Whether a log cannot go on after a change of its files has ended in this.

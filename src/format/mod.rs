@@ -9,6 +9,7 @@ mod page_sums;
 mod record;
 mod scan;
 mod simd;
+mod wal_index;
 
 pub(crate) use checksum::{ByteOrder, Checksum};
 pub(crate) use frame::{FRAME_HEADER_LEN, FrameHeader};
@@ -18,6 +19,7 @@ pub(crate) use mark::{Digest, GroupMark, MARK_LEN};
 pub(crate) use page_sums::{PageSums, is_regular};
 pub(crate) use record::{Fingerprint, MAX_WITNESSES, RECORD_LEN, Record, RecordFault};
 pub(crate) use scan::{CommitMark, FrameCheck, Scan, check_frames, find_valid_frame, push_sparingly};
+pub(crate) use wal_index::{BACKFILL_LEN, Backfill};
 
 /// The most that is written between two syncs, unless a single transaction is larger. Recovery
 /// relies on it to tell a torn group from damage, so it can never be raised.

@@ -13,6 +13,7 @@ pub(crate) const MAX_WITNESSES: usize = 44;
 const MAGIC: u32 = u32::from_be_bytes(*b"WFSF");
 const VERSION: u32 = 1;
 const COMPLETE: u32 = 1;
+const IN_USE: u32 = 2;
 
 const BRANCHES_AT: usize = 52;
 const WITNESSES_AT: usize = BRANCHES_AT + 12 * MAX_BRANCHES;
@@ -40,6 +41,8 @@ pub(crate) struct Record {
     pub(crate) fingerprint: Fingerprint,
     /// The log has had durable commits at least up to here.
     pub(crate) reached: Lsn,
+    /// The database is open, or its process died, so there may have been later commits.
+    pub(crate) in_use: bool,
     pub(crate) lineage: Lineage,
 }
 
@@ -69,7 +72,7 @@ impl Record {
         let mut bytes = [0; RECORD_LEN];
         let Fingerprint { page_count, witnesses } = &self.fingerprint;
         let Lineage { root, branches } = &self.lineage;
-        let flags = if self.complete { COMPLETE } else { 0 };
+        let flags = u32::from(self.complete) * COMPLETE + u32::from(self.in_use) * IN_USE;
         put_words(&mut bytes, &[MAGIC, VERSION, flags, self.page_size.bytes() as u32, self.log_id]);
         put_words(&mut bytes[20..], [self.copied, self.reached].map(halves).as_flattened());
         put_words(&mut bytes[36..], &[*page_count, *root, branches.len() as u32, witnesses.len() as u32]);
@@ -110,6 +113,7 @@ impl Record {
             complete: flags & COMPLETE != 0,
             fingerprint: Fingerprint { page_count, witnesses },
             reached,
+            in_use: flags & IN_USE != 0,
             lineage: Lineage { root, branches },
         })
     }
@@ -131,6 +135,7 @@ mod tests {
             complete: true,
             fingerprint: Fingerprint { page_count: 99, witnesses },
             reached: Lsn::new(0x6_0000_0008),
+            in_use: true,
             lineage,
         };
         assert_eq!(Record::decode(&record.encode()).as_ref(), Ok(&record));

@@ -2,13 +2,15 @@
 //!
 //! Room is taken by writing noise, which any storage can do. Overwriting blocks that exist also syncs
 //! about twice as fast as appending, which commits the file system's journal; `fallocate` does not
-//! spare that. A full disk thus refuses a reservation, and never fails the write of a group.
+//! spare that. A full disk thus refuses a reservation, and does not fail the write of a group, unless
+//! the file system copies on write.
 //!
 //! The invariants:
 //!
 //! 1. Groups are written below `reserved`, and the file grows from there, so the two never meet.
 //! 2. The file's length changes only under `resizing`, which no admission waits for.
 
+use std::io::ErrorKind;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -16,7 +18,7 @@ use once_cell::race::OnceBox;
 
 use crate::error::{Error, Result};
 use crate::format::{HEADER_LEN, MARK_LEN};
-use crate::storage::File;
+use crate::storage::{File, file_size_limit};
 use crate::sync::{Mutex, plain};
 
 /// Noise goes out in pieces of about a group's size, between these two. The page cache keeps a file in
@@ -262,9 +264,13 @@ fn write_noise(file: &File, range: Range<u64>, piece: u64) -> Result<()> {
         Box::new(words.take(LARGEST_FILL as usize / 8).flat_map(u64::to_le_bytes).collect())
     });
     let piece = piece.clamp(SMALLEST_FILL, LARGEST_FILL).next_power_of_two();
-    let mut offset = range.start;
+    let (mut offset, limit) = (range.start, file_size_limit());
     while offset < range.end {
-        let stop = (offset + 1).next_multiple_of(piece).min(range.end);
+        if offset >= limit {
+            // The system would answer with a signal that ends the process.
+            return Err(Error::io("grow", file.path(), ErrorKind::FileTooLarge.into()));
+        }
+        let stop = (offset + 1).next_multiple_of(piece).min(range.end).min(limit);
         file.write_all(&noise[(offset % LARGEST_FILL) as usize..][..(stop - offset) as usize], offset)?;
         offset = stop;
     }

@@ -94,14 +94,21 @@ impl Survey {
             Some(at) => GroupMark::decode(&read(at)?, log, at),
             None => None,
         };
-        let Some(mark) = self.mark else { return Ok(()) };
-        if mark.end == self.scan.committed_frames() && !fits_digest(file, log, &mark)? {
-            let end = self.scan.commits.iter().rfind(|commit| commit.end <= mark.synced).map_or(0, |c| c.end);
-            let checksum = match end.checked_sub(1) {
-                Some(last) => FrameHeader::decode(&read(last.into())?[..FRAME_HEADER_LEN]).checksum,
-                None => log.checksum(),
-            };
-            self.scan.take_back(end, checksum);
+        let checksum_after = |frames: u32| match frames.checked_sub(1) {
+            Some(last) => {
+                read(last.into()).map(|bytes| FrameHeader::decode(&bytes[..FRAME_HEADER_LEN]).checksum)
+            }
+            None => Ok(log.checksum()),
+        };
+        let Some(mark) = self.mark.filter(|mark| mark.end == self.scan.committed_frames()) else {
+            return Ok(());
+        };
+        if checksum_after(mark.end)? != mark.checksum {
+            self.mark = None;
+        } else if !fits_digest(file, log, &mark)? {
+            let kept = self.scan.commits.iter().rfind(|commit| commit.end <= mark.digest_from);
+            let end = kept.map_or(0, |commit| commit.end);
+            self.scan.take_back(end, checksum_after(end)?);
         }
         Ok(())
     }
@@ -213,11 +220,16 @@ impl Survey {
 /// Whether the frames of the last group, which SQLite's checksum accepts, are those that were written.
 fn fits_digest(file: &File, log: &Header, mark: &GroupMark) -> Result<bool> {
     let mut digest = Digest::default();
-    let read =
-        read_verified(file, log, mark.synced.into()..mark.end.into(), &mut Vec::new(), |frame, image| {
+    let read = read_verified(
+        file,
+        log,
+        mark.digest_from.into()..mark.end.into(),
+        &mut Vec::new(),
+        |frame, image| {
             digest.add(frame.page, frame.commit, crc32c(image));
             Ok(())
-        });
+        },
+    );
     match read {
         // The log is in use, and has moved on since the scan.
         Err(Error::CorruptFrame { .. }) => Ok(false),

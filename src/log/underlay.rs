@@ -87,7 +87,7 @@ mod tests {
         for (old, new) in [(0, true), (MIB, false)] {
             let mut underlay = reused(old);
             let range = underlay.to_scrub(&(32..5000), new).unwrap();
-            assert_eq!(range, 76..5000 + MIB);
+            assert_eq!(range, 88..5000 + MIB);
             underlay.synced(range.end, 9 * MIB);
             assert_eq!(underlay.to_scrub(&(5000..10_000), new), None);
             assert_eq!(underlay.to_scrub(&(2 * MIB..3 * MIB), new).is_some(), new);

@@ -192,7 +192,7 @@ impl WalFile {
     }
 
     fn mark_at_rest(&self) -> [u8; MARK_LEN] {
-        GroupMark::at_rest(self.frames as u32, self.database_id).encode(&self.header)
+        GroupMark::at_rest(self.frames as u32, self.checksum, self.database_id).encode(&self.header)
     }
 
     /// Has the mark say that the last group is synced too, so that damage to it is never taken for a

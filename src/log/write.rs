@@ -98,7 +98,14 @@ impl WalFile {
         self.mark_is_behind = self.space.limits.has_mark(place.end);
         if self.mark_is_behind {
             let (synced, end) = (self.frames as u32, (self.frames + frames) as u32);
-            let mark = GroupMark { end, synced, digest, database_id: self.database_id };
+            let mark = GroupMark {
+                end,
+                synced,
+                digest_from: synced,
+                digest,
+                checksum,
+                database_id: self.database_id,
+            };
             self.buffer.extend_from_slice(&mark.encode(&self.header));
         }
         let written = self.write_buffer(offset, &mut watch)?;

@@ -46,6 +46,13 @@ impl Drop for Pass {
     }
 }
 
+/// Runs `work`, which is short, while no thread forks.
+#[cfg(target_os = "linux")]
+pub(super) fn between_forks<T>(work: impl FnOnce() -> T) -> T {
+    let _pass = Pass::take();
+    work()
+}
+
 /// Before a `fork`.
 pub(super) fn freeze() {
     FORKING.fetch_add(1, SeqCst);

@@ -11,11 +11,15 @@ pub(super) fn is_unsupported(error: &io::Error) -> bool {
 
 /// `fdatasync` on Linux, and `F_FULLFSYNC` on macOS, whose `fsync` stops at the drive's cache.
 pub(super) fn sync_file(file: &File) -> io::Result<()> {
-    or_plain(file.sync_data(), || Ok(rustix::fs::fsync(file)?))
+    or_plain(file.sync_data(), || fsync(file))
 }
 
 pub(super) fn sync_directory(dir: &File) -> io::Result<()> {
-    or_plain(dir.sync_all(), || Ok(rustix::fs::fsync(dir)?))
+    or_plain(dir.sync_all(), || fsync(dir))
+}
+
+fn fsync(file: &File) -> io::Result<()> {
+    Ok(rustix::io::retry_on_intr(|| rustix::fs::fsync(file))?)
 }
 
 /// A real failure is never tried again: a second sync can succeed without writing anything.

@@ -19,6 +19,7 @@ use std::path::{Path, PathBuf};
 
 pub(crate) use file::{File, sibling, sync_parent};
 pub use os::OsStorage;
+pub(crate) use os::file_size_limit;
 pub(crate) use process::{PerProcess, Process};
 
 /// How [`Storage::open`] opens a file.

@@ -114,6 +114,11 @@ impl Storage for OsStorage {
     }
 }
 
+/// The longest file that this process may write.
+pub(crate) fn file_size_limit() -> u64 {
+    rustix::process::getrlimit(rustix::process::Resource::Fsize).current.unwrap_or(u64::MAX)
+}
+
 #[derive(Debug)]
 struct OsFile(LockableFile);
 

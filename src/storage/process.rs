@@ -23,6 +23,9 @@ pub(crate) struct Process(u64);
 impl Process {
     pub(crate) fn current() -> Process {
         static mut WATCHING: libc::pthread_once_t = libc::PTHREAD_ONCE_INIT;
+        // The C libraries' declarations differ.
+        #[cfg(target_vendor = "apple")]
+        let watch_forks = Some(watch_forks as unsafe extern "C" fn());
         // SAFETY: the control is a static that nothing else touches. Unlike `Once`, the C library's
         // starts over in a child that was forked in the middle of it.
         unsafe { libc::pthread_once(&raw mut WATCHING, watch_forks) };

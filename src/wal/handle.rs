@@ -136,19 +136,14 @@ fn close(shared: &Shared, folds: bool) -> Result<()> {
     let _release = Release(shared);
     shared.coordinator.drain()?;
     shared.schedule.stop();
-    let closed = if folds {
-        checkpoint::fold(shared)
-    } else {
-        // So that the next opening can tell an older copy of the log from this one.
+    let folded = if folds { checkpoint::fold(shared) } else { Ok(()) };
+    // So that the next opening can tell an older copy of the log from this one.
+    let closed = folded.and_then(|()| {
         shared.desk.work(&shared.coordinator, |ledger| {
-            let durable = shared.coordinator.durable_lsn();
-            if std::mem::replace(&mut ledger.record.reached, durable) < durable {
-                ledger.jot()
-            } else {
-                Ok(())
-            }
+            (ledger.record.reached, ledger.record.in_use) = (shared.coordinator.durable_lsn(), false);
+            ledger.jot()
         })
-    };
+    });
     // It is read-only, or somebody has closed it before.
     closed.or_else(|error| if matches!(error, Error::Closed) { Ok(()) } else { Err(error) })
 }

@@ -9,7 +9,7 @@ use walfold::{GroupCommitConfig, Lsn, Options, Snapshot, TransactionFrameBatch, 
 pub const HANG: Duration = Duration::from_secs(60);
 
 /// The bytes of the mark that ends each group's write.
-pub const MARK: usize = 44;
+pub const MARK: usize = 56;
 
 /// A transaction that fills each page with its byte.
 pub fn batch(wal: &Wal, pages: &[(u32, u8)]) -> TransactionFrameBatch {

@@ -4,7 +4,7 @@ use std::fs;
 
 use rusqlite::Connection;
 use walfold::storage::Storage;
-use walfold::storage::sim::SimDisk;
+use walfold::storage::sim::{SimDisk, Survival};
 use walfold::{Options, Wal};
 
 use crate::common::read;
@@ -69,4 +69,25 @@ fn a_configured_identity_is_not_used_again_after_the_log_is_lost_twice() {
         wal = open();
     }
     assert_gap(&wal, &follower);
+}
+
+#[test]
+fn a_backup_gives_a_gap_each_time_that_it_is_put_back_after_a_crash() {
+    let (mut disk, mut wal) = new_leader();
+    commit_many(&wal, 3, 1);
+    wal.backup("/copy.db").unwrap();
+    let (database, log) = (disk.contents("/copy.db").unwrap(), disk.contents("/copy.db-wal").unwrap());
+    let restored = |disk: SimDisk| {
+        disk.set_contents(DATABASE, &database);
+        disk.set_contents(LOG, &log);
+        disk
+    };
+    for seed in [50, 100] {
+        let follower = Wal::open(DATABASE, options(&restored(SimDisk::new(1))).follower(true)).unwrap();
+        commit_many(&wal, 3, seed);
+        resume(&wal, &follower).unwrap();
+        disk = restored(disk.crash_image(0, Survival::Nothing));
+        wal = open(&disk);
+        assert_gap(&wal, &follower);
+    }
 }

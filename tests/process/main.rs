@@ -9,3 +9,4 @@ mod inherited;
 mod mapping;
 mod own_opening;
 mod plain_redb;
+mod size_limit;

@@ -101,7 +101,9 @@ impl Plan {
             return match &self.state {
                 State::Held(tail) => Err(Error::LogFull { limit, held_by: Some(*tail) }),
                 State::Failed { cause, .. } => Err(cause.clone()),
-                _ if self.configured.is_none() => Err(Error::LogFull { limit, held_by: None }),
+                _ if self.configured.is_none() || HEADER_LEN as u64 + bytes > limit => {
+                    Err(Error::LogFull { limit, held_by: None })
+                }
                 _ => Ok(self.wait_in(State::Urgent)),
             };
         }

@@ -4,10 +4,12 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::batch;
+use crate::commit;
+use crate::error;
 use crate::storage::sim::{OpKind, SimDisk};
 use crate::sync::{STACK_WORDS, Step, Unseen, clock};
 use crate::wal::{Options, Snapshot, Wal};
-use crate::{batch, commit, error};
 
 pub(super) const PAGE: usize = 512;
 pub(super) const FRAME: u64 = 24 + PAGE as u64;

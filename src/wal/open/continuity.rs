@@ -5,12 +5,13 @@
 //! | all as it was left | goes on under its identity |
 //! | commits may be gone from the log's end | [branches](Lineage), if it is a leader |
 //! | other pages in the database file | takes a new identity; refused if the log's commits build on them |
+//! | SQLite has been here, and may have written commits | takes a new identity |
 //! | the database file is past the log's last good commit | refused, unless the log holds nothing; `Salvage` opens without the log |
 
 use crc32c::crc32c;
 
 use crate::error::{Error, Result};
-use crate::format::{FRAME_HEADER_LEN, Header, Lineage, Record};
+use crate::format::{Backfill, FRAME_HEADER_LEN, Header, Lineage, Record};
 use crate::log::{RecoveryMode, Survey, random_database_id};
 use crate::lsn::Lsn;
 use crate::storage::File;
@@ -38,6 +39,8 @@ pub(super) struct Found<'a> {
     pub(super) database: &'a File,
     pub(super) log: Option<&'a File>,
     pub(super) record: Option<Record>,
+    /// From a `-shm`, which each opening removes: SQLite has used the log since.
+    pub(super) visit: Option<Backfill>,
 }
 
 impl Found<'_> {
@@ -85,6 +88,15 @@ impl Found<'_> {
             };
         };
         let last = log.base().plus(survey.scan.commits.len() as u64);
+        let lacking = |visit: &Backfill| visit.copied.saturating_sub(survey.scan.committed_frames());
+        if let Some(visit) = self.visit.filter(|visit| lacking(visit) > 0 && survey.has_debris()) {
+            if !visit.complete {
+                return self.refuse(HALF_COPIED);
+            }
+            // At most a commit for each frame.
+            let header = Header::new(log.page_size, last.plus(lacking(&visit).into()), log.database_id());
+            return self.give_up_log(survey).map(|()| Some(header));
+        }
         let Some(record) = self.record_of(&log).filter(|record| record.copied > last) else {
             return Ok(None);
         };
@@ -101,10 +113,14 @@ impl Found<'_> {
             if is_whole && !self.salvages() {
                 return self.refuse(OLDER_LOG);
             }
-            survey.supersede();
-            survey.judge(self.options.file.recovery, self.log.unwrap_or(self.database).path())?;
+            self.give_up_log(survey)?;
         }
         Ok(Some(Header::new(log.page_size, record.copied, record.lineage.current())))
+    }
+
+    fn give_up_log(&self, survey: &mut Survey) -> Result<()> {
+        survey.supersede();
+        survey.judge(self.options.file.recovery, self.log.unwrap_or(self.database).path())
     }
 
     /// What the side file is to say of a log that goes on under `header`, and whose commits end at `last`.
@@ -131,15 +147,28 @@ impl Found<'_> {
         let is_cut_short = |record: &Record| {
             !is_kept
                 || last < record.reached.max(record.copied)
-                || !(survey.ends_at_mark() || survey.is_bare())
+                || !(survey.ends_at_mark() || survey.is_bare() && !record.in_use)
         };
+        // A generation that no checkpoint here has begun: a backup, put in place of its database.
+        let is_restored = known.is_none()
+            && self
+                .record
+                .as_ref()
+                .is_some_and(|record| record.describes(header) && (record.in_use || record.reached > last));
+        // SQLite writes under the salts that it finds, from wherever its own recovery has ended.
+        let has_foreign_commits =
+            known.is_some() && self.visit.is_some() && last > header.base() && !survey.ends_at_mark();
         // After a salvage, acknowledged commits are gone for certain.
-        if likeness > Some(Likeness::Same) || survey.needs_salvage() || self.options.renew_database_id {
+        if likeness > Some(Likeness::Same)
+            || has_foreign_commits
+            || survey.needs_salvage()
+            || self.options.renew_database_id
+        {
             lineage = Lineage::new(random_database_id(self.database.path())?);
         } else if self.options.follower || self.options.read_only {
             // It gives out no LSNs of its own.
             lineage.continue_as(last, lineage.id_of(last.plus(1)));
-        } else if is_kept && survey.has_debris() || known.is_some_and(is_cut_short) {
+        } else if is_kept && survey.has_debris() || is_restored || known.is_some_and(is_cut_short) {
             lineage.branch(last);
         }
 
@@ -151,18 +180,14 @@ impl Found<'_> {
         };
         let (page_size, log_id, complete) =
             (header.page_size, header.database_id(), complete || copied == header.base());
-        Ok(Record { page_size, log_id, copied, complete, fingerprint, reached: last, lineage })
+        Ok(Record { page_size, log_id, copied, complete, fingerprint, reached: last, in_use: true, lineage })
     }
 
-    /// Whether an earlier history here has had `id`, which a new one must then not take from the options.
+    /// Whether an earlier history here may have had `id`, which a new one must then not take from the options.
     pub(super) fn has_used(&self, survey: &Survey, id: u32) -> bool {
         let in_log = survey.header.is_some_and(|log| log.database_id() == id && log.base() > Lsn::ZERO);
-        let in_record = self
-            .record
-            .as_ref()
-            .is_some_and(|record| record.reached > Lsn::ZERO && record.lineage.contains(id));
-        // With neither file left, the user has started afresh on purpose.
-        in_log || in_record && self.database.size().is_ok_and(|len| len > 0)
+        // The record forgets identities. With neither file left, the user has started afresh on purpose.
+        in_log || self.record.is_some() && self.database.size().is_ok_and(|len| len > 0)
     }
 
     /// Pages that the commits in `survey` write or cut may have been copied, by us or by SQLite.

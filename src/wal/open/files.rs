@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use crate::error::{Error, Result};
-use crate::format::{Header, PageSize, sqlite_page_size};
+use crate::format::{BACKFILL_LEN, Backfill, Header, PageSize, sqlite_page_size};
 use crate::log::{Survey, WalFile};
 use crate::lsn::Lsn;
 use crate::storage::{File, OpenMode, Storage, sibling};
@@ -52,6 +52,19 @@ pub(super) fn hot_journal(storage: &dyn Storage, database: &Path) -> Result<Opti
 pub(in crate::wal) fn refuse_hot_journal(storage: &dyn Storage, database: &Path) -> Result<()> {
     let reason = "it is a hot rollback journal; query the database once with SQLite, which rolls it back";
     hot_journal(storage, database)?.map_or(Ok(()), |journal| Err(Error::incompatible(&journal, reason)))
+}
+
+/// What SQLite's index, if one is left at `path`, says of the log that `survey` describes.
+pub(super) fn read_visit(storage: &dyn Storage, path: &Path, survey: &Survey) -> Result<Option<Backfill>> {
+    let mut bytes = [0; BACKFILL_LEN];
+    match File::open_if_present(storage, path, OpenMode::ReadOnly) {
+        Ok(None) => return Ok(None),
+        Ok(Some(index)) => index.read_padded(&mut bytes, 0)?,
+        // It may be another user's.
+        Err(error) if error.io_kind() == Some(ErrorKind::PermissionDenied) => {}
+        Err(error) => return Err(error),
+    }
+    Ok(Some(survey.header.map(|log| Backfill::decode(&bytes, &log)).unwrap_or_default()))
 }
 
 /// The header that the log will have, and the pages in the database file, of which `len` bytes count.

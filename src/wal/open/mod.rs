@@ -10,7 +10,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use continuity::Found;
 pub(super) use files::refuse_hot_journal;
-use files::{choose_header, hot_journal, open_database, page_count, refuse_lost_database, sync_found};
+use files::{
+    choose_header, hot_journal, open_database, page_count, read_visit, refuse_lost_database, sync_found,
+};
 
 use super::checkpoint::{self, Desk, Ledger, Schedule, Watch};
 use super::handle::Owner;
@@ -18,7 +20,7 @@ use super::read::{Index, Pages};
 use super::replicate::Tails;
 use super::shared::{Parts, Shared};
 use super::write::{Appender, Turns};
-use super::{Options, Wal};
+use super::{CheckpointMode, Options, Wal};
 use crate::commit::Coordinator;
 use crate::error::{Error, Result};
 use crate::format::{Header, Lineage, Record};
@@ -62,9 +64,10 @@ impl Wal {
         log.iter().try_for_each(File::lock)?;
         let mut survey = log.as_ref().map(Survey::read).transpose()?.unwrap_or_default();
         survey.judge(options.file.recovery, &log_path)?;
-        let record = Ledger::read(&*storage, &path)?;
+        let (record, index_path) = (Ledger::read(&*storage, &path)?, sibling(&path, "-shm"));
+        let visit = read_visit(&*storage, &index_path, &survey)?;
         let (header, record, page_count) = decide(
-            &Found { options: &options, database: &database, log: log.as_ref(), record },
+            &Found { options: &options, database: &database, log: log.as_ref(), record, visit },
             &mut survey,
         )?;
 
@@ -92,6 +95,10 @@ impl Wal {
         // What says that commits were dropped is cut only once the side file has their new identity.
         let mut ledger = Ledger::new(Arc::clone(&storage), &path, record);
         ledger.save()?;
+        if visit.is_some() {
+            // If it has to stay, the worst is a needless new identity after a crash.
+            drop(storage.remove(&index_path));
+        }
         // The log, or the database beside it, may be new, or left so by a process that was killed.
         sync_parent(&*storage, &path)?;
         let limits = SizeLimits { soft: options.ceiling(), hard: options.max_log_bytes.unwrap_or(u64::MAX) };
@@ -109,7 +116,12 @@ impl Wal {
             checkpoint::fold(&shared)?;
         }
         shared.appender.lock()?.cut_and_fill()?;
-        Ok(Wal(Arc::new(Owner(shared))))
+        let wal = Wal(Arc::new(Owner(shared)));
+        if visit.is_some_and(|visit| visit.copied > 0) {
+            // So that the side file knows what SQLite has put in the database.
+            wal.checkpoint(CheckpointMode::Passive).err().filter(Error::poisons).map_or(Ok(()), Err)?;
+        }
+        Ok(wal)
     }
 }
 

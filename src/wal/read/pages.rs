@@ -232,10 +232,12 @@ impl Pages {
             images.push(if images.len() < in_memory {
                 Image::Memory(buf[..].into())
             } else {
-                let file =
-                    scratch.upgrade().map_or_else(|| Scratch::create(storage, self.database.path()), Ok)?;
+                let file = scratch
+                    .upgrade()
+                    .map_or_else(|| Scratch::create(storage, self.database.path()), Ok)
+                    .map_err(Error::of_scratch)?;
                 scratch = Arc::downgrade(&file);
-                Image::Spilled(file.put(&buf)?)
+                Image::Spilled(file.put(&buf).map_err(Error::of_scratch)?)
             });
         }
         let mut guard = self.state.lock();

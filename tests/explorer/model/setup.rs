@@ -13,7 +13,7 @@ pub const SIDE_FILE: &str = "/data/app.db-walfold";
 pub const HEADER_BYTES: u64 = 32;
 pub const FRAME_HEADER_BYTES: u64 = 24;
 /// What follows the last group.
-pub const MARK_BYTES: u64 = 44;
+pub const MARK_BYTES: u64 = 56;
 
 /// The most that the format allows between two syncs.
 pub const MAX_GROUP_BYTES: u64 = 4 << 20;
