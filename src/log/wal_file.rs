@@ -85,6 +85,8 @@ pub struct WalFile {
     pub(super) mark_is_behind: bool,
     pub(super) buffer: Vec<u8>,
     report: RecoveryReport,
+    /// Recovery found parts of frames behind the commits.
+    has_debris: bool,
     /// The SQLite database that a bare log belongs to, held for its lock.
     neighbour: Option<File>,
     health: Health,
@@ -164,6 +166,7 @@ impl WalFile {
             mark_is_behind: false,
             buffer: Vec::new(),
             report,
+            has_debris: survey.header == Some(header) && survey.has_debris(),
             neighbour: None,
             health: Health::Sound,
             process: Process::current(),
@@ -174,6 +177,11 @@ impl WalFile {
     /// Leaves nothing behind the commits but their mark and some noise, as far as there is room.
     pub(crate) fn cut_and_fill(&mut self) -> Result<()> {
         let mut len = self.len();
+        if self.has_debris {
+            // A crash during the cut can leave zeros in a torn frame, and they may complete its checksum.
+            self.file.write_all(&self.mark_at_rest(), len)?;
+            self.file.sync()?;
+        }
         // The mark before the cut, so that the commits are never without one.
         if self.space.limits.has_mark(len) {
             match self.file.write_all(&self.mark_at_rest(), len) {

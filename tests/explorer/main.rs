@@ -84,3 +84,8 @@ fn a_seed_replays_the_same_crashes_with_the_same_outcomes() {
         assert_eq!(runner::history(seed), runner::history(seed), "seed {seed}");
     }
 }
+
+#[test]
+fn a_crash_while_recovery_cuts_a_torn_regular_page_does_not_complete_it_with_zeros() {
+    assert!(runner::history(117).events.contains_key("regular page"));
+}
