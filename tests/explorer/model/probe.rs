@@ -77,7 +77,9 @@ impl Probe {
         disk.add_hook(move |disk, op| {
             let is_database_sync = op.kind() == OpKind::Sync && op.path() == Path::new(DATABASE);
             let pause = hook.watch().at_database_sync.take_if(|_| is_database_sync);
-            pause.into_iter().for_each(|pause| pause());
+            // After a full disk the checkpoint has the log's spare room, and a commit would wait for it.
+            let failed = hook.watch().failed;
+            pause.into_iter().filter(|_| !failed).for_each(|pause| pause());
             Ok(hook.watch().before(disk, op))
         });
         probe
