@@ -34,7 +34,7 @@
 //! | tune, defer or await commits | [`GroupCommitConfig`], [`Durability`], [`Ticket`] |
 //! | replicate or back up | [`Wal::tail`], [`Wal::apply`], [`Wal::backup`] |
 //! | monitor and profile | [`Wal::metrics`], [`set_commit_phase_timing_enabled`] |
-//! | run SQLite or redb on it | the modules `sqlite` and `redb`, under the features of those names |
+//! | run SQLite or redb on it | the modules `vfs`, `sqlite` and `redb`, under the features of those names |
 //! | crash-test your engine | `storage::sim`, under the feature `sim` |
 //!
 //! The manual is in the package's `docs/` folder.
@@ -64,6 +64,8 @@ pub use commit::{
 pub use engines::redb;
 #[cfg(feature = "sqlite")]
 pub use engines::sqlite;
+#[cfg(feature = "vfs")]
+pub use engines::vfs;
 pub use error::{Error, Result};
 pub use log::{
     FramePosition, FrameState, InspectedFrame, RecoveredFrame, RecoveryMode, RecoveryReport, WalFile,

@@ -42,7 +42,7 @@ fn each_layer_imports_only_from_those_before_it() {
 }
 
 #[test]
-fn the_engines_use_only_the_public_api() {
+fn the_engines_reach_a_log_through_its_handles_alone() {
     let imports = imports("engines");
     assert!(!imports.is_empty());
     for (name, file) in imports {

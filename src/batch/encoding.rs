@@ -11,6 +11,7 @@ use super::{CommittedBatch, Staging, check_transaction_size};
 use crate::error::{Error, Result};
 use crate::format::PageSize;
 use crate::lsn::Lsn;
+use crate::storage::Overflow;
 
 const MAGIC: u32 = u32::from_be_bytes(*b"WFLD");
 const VERSION: u32 = 1;
@@ -39,8 +40,9 @@ impl CommittedBatch {
         let mut crc = crc32c(header.as_flattened());
         put(header.as_flattened())?;
         put(&crc.to_be_bytes())?;
-        for frame in self.frames() {
-            for part in [&frame.page_number().to_be_bytes(), frame.image()] {
+        let mut buf = Vec::new();
+        for (slot, page) in frames.numbers().iter().enumerate() {
+            for part in [&page.to_be_bytes(), frames.fetch(slot, &mut buf)?] {
                 crc = crc32c_append(crc, part);
                 put(part)?;
             }
@@ -48,12 +50,13 @@ impl CommittedBatch {
         put(&crc.to_be_bytes())
     }
 
-    /// Reads one batch, and not a byte more; `None` if `input` ends before one starts. Memory grows
-    /// only as bytes arrive, up to `max_bytes` of pages.
+    /// Reads one batch, and not a byte more; `None` if `input` ends before one starts. It takes room
+    /// only as bytes arrive, up to `max_bytes` of pages: 16 MiB in memory, and the rest in a file with no
+    /// name in the system's temporary folder.
     ///
     /// # Errors
     /// [`Error::InvalidEncoding`] for damaged or cut input, [`Error::TransactionTooLarge`] above
-    /// `max_bytes`, and [`Error::Io`] if `input` fails. The stream is then out of step: reconnect.
+    /// `max_bytes`, and [`Error::Io`] if `input` or that file fails. The stream is then out of step: reconnect.
     pub fn decode(mut input: impl Read, max_bytes: u64) -> Result<Option<CommittedBatch>> {
         let mut header = [[0; 4]; HEADER_WORDS];
         let (first, rest) = header.as_flattened_mut().split_at_mut(1);
@@ -86,7 +89,7 @@ impl CommittedBatch {
             let page = read_word(&mut input)?;
             fill(&mut input, &mut image)?;
             crc = crc32c_append(crc32c_append(crc, &page.to_be_bytes()), &image);
-            staging.put(page, &image, max_bytes).map_err(invalid)?;
+            staging.put(page, &image, max_bytes, &Overflow::TemporaryFolder).map_err(unless_io)?;
         }
         if read_word(&mut input)? != crc {
             return Err(invalid("its pages fail their CRC"));
@@ -95,7 +98,7 @@ impl CommittedBatch {
             return Err(invalid("it holds a page twice"));
         }
         let lsn = Lsn::new(u64::from(high) << 32 | u64::from(low));
-        Ok(Some(CommittedBatch { database_id, lsn, commit: staging.seal_at(page_count).map_err(invalid)? }))
+        Ok(Some(CommittedBatch { database_id, lsn, commit: staging.seal_at(page_count).map_err(unless_io)? }))
     }
 }
 
@@ -113,6 +116,10 @@ fn fill(input: &mut impl Read, buf: &mut [u8]) -> Result<()> {
 
 fn invalid(reason: impl ToString) -> Error {
     Error::InvalidEncoding { reason: reason.to_string() }
+}
+
+fn unless_io(error: Error) -> Error {
+    if matches!(error, Error::Io { .. }) { error } else { invalid(error) }
 }
 
 fn stream_error(action: &'static str, source: io::Error) -> Error {

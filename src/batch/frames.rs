@@ -1,27 +1,42 @@
-//! The page images of one transaction, while they are staged and once they are fixed.
+//! The page images of one transaction: the first in memory, and the rest in a [`Spill`].
 
-use std::collections::HashMap;
 use std::fmt;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::lane::{Buffers, Lane};
+use super::spill::Spill;
 use crate::error::{Error, Result};
-use crate::format::{ByteOrder, Checksum, PageSize, PageSums, sqlite_page_size};
+use crate::format::{PageSize, PageSums, sqlite_page_size};
+use crate::storage::Overflow;
 
-/// Images sit in chunks, so that a huge transaction is never copied or doubled as it grows.
+/// Images sit in chunks, so that a large transaction is never copied or doubled as it grows.
 const CHUNK_BYTES: usize = 1 << 20;
 
-/// Up to this many pages, searching the list beats hashing.
-const SEARCHED: usize = 16;
+/// What a transaction keeps in memory, if the rest has somewhere to go.
+const MEMORY_BYTES: usize = 16 << 20;
 
-/// Distinct pages in the order of their first write.
+/// Distinct pages in the order of their first write, each in a *slot*.
 pub(crate) struct Frames {
     page_size: PageSize,
+    /// What page 1 says, if it is a SQLite header.
+    stated_page_size: Option<PageSize>,
     buffers: Buffers,
+    spill: Option<Box<Spill>>,
     lane: Arc<Lane>,
 }
 
+enum Place<S> {
+    Memory { chunk: usize, range: Range<usize> },
+    Spilled(S, usize),
+}
+
 impl Frames {
+    pub(super) fn new(page_size: PageSize) -> Frames {
+        let lane = Lane::current();
+        Frames { page_size, stated_page_size: None, buffers: lane.take(), spill: None, lane }
+    }
+
     pub(crate) fn page_size(&self) -> PageSize {
         self.page_size
     }
@@ -38,23 +53,42 @@ impl Frames {
         self.numbers().iter().copied().max().unwrap_or(0)
     }
 
-    pub(crate) fn image(&self, slot: usize) -> &[u8] {
-        let (chunk, range) = self.place(slot);
-        &self.buffers.chunks[chunk][range]
+    /// The image, if that takes no I/O.
+    pub(crate) fn in_memory(&self, slot: usize) -> Option<&[u8]> {
+        match place(self.page_size, self.spill.as_ref(), slot) {
+            Place::Memory { chunk, range } => Some(self.buffers.chunks.get(chunk)?.get(range).unwrap_or(&[])),
+            Place::Spilled(..) => None,
+        }
     }
 
-    /// The image's sum from a zero seed. Only a big-endian log, which SQLite wrote on such a
-    /// machine, pays for it here, and only until its first reset.
-    pub(crate) fn sum(&self, slot: usize, order: ByteOrder) -> Checksum {
-        match order {
-            ByteOrder::Little => self.buffers.sums[slot].linear,
-            ByteOrder::Big => Checksum::of_page(order, self.image(slot)),
+    pub(crate) fn read(&self, slot: usize, buf: &mut [u8]) -> Result<()> {
+        match place(self.page_size, self.spill.as_ref(), slot) {
+            Place::Memory { chunk, range } => buf.copy_from_slice(&self.buffers.chunks[chunk][range]),
+            Place::Spilled(spill, place) => spill.read(place, buf)?,
+        }
+        Ok(())
+    }
+
+    /// The image, by way of `buf` if it is spilled.
+    pub(crate) fn fetch<'a>(&'a self, slot: usize, buf: &'a mut Vec<u8>) -> Result<&'a [u8]> {
+        if let Some(image) = self.in_memory(slot) {
+            return Ok(image);
+        }
+        buf.resize(self.page_size.bytes(), 0);
+        self.read(slot, buf).map(|()| &buf[..])
+    }
+
+    /// A sealed image, for a caller who cannot be told of an error.
+    pub(super) fn lend(&self, slot: usize) -> &[u8] {
+        match place(self.page_size, self.spill.as_ref(), slot) {
+            Place::Memory { chunk, range } => &self.buffers.chunks[chunk][range],
+            Place::Spilled(spill, place) => spill.lend(place),
         }
     }
 
     /// What sealing has found of each image.
-    pub(crate) fn sums(&self) -> &[PageSums] {
-        &self.buffers.sums
+    pub(crate) fn sums(&self) -> impl Iterator<Item = &PageSums> {
+        self.buffers.sums.iter().chain(self.spill.iter().flat_map(|spill| spill.sums()))
     }
 
     pub(crate) fn page_bytes(&self) -> u64 {
@@ -68,9 +102,7 @@ impl Frames {
     pub(crate) fn check_page_size(&self, log: PageSize) -> Result<()> {
         log.check(self.numbers().first().copied().unwrap_or(0), self.page_size.bytes())?;
         // Opening believes that header, and would take the log for another database's.
-        let first = self.numbers().iter().position(|page| *page == 1);
-        let stated = first.and_then(|slot| sqlite_page_size(self.image(slot).first_chunk()?));
-        if stated.is_some_and(|stated| stated != log) {
+        if self.stated_page_size.is_some_and(|stated| stated != log) {
             return Err(Error::NotAllowed {
                 reason: "page 1 is a SQLite header for another page size than the log's",
             });
@@ -82,9 +114,76 @@ impl Frames {
         self.lane.id
     }
 
-    fn place(&self, slot: usize) -> (usize, std::ops::Range<usize>) {
-        let at = slot * self.page_size.bytes();
-        (at / CHUNK_BYTES, at % CHUNK_BYTES..at % CHUNK_BYTES + self.page_size.bytes())
+    pub(super) fn push(&mut self, page: u32, image: &[u8], overflow: &Overflow) -> Result<()> {
+        let slot = self.len();
+        if self.spill.is_none() && slot * image.len() == MEMORY_BYTES {
+            self.spill = overflow.create()?.map(|file| Box::new(Spill::new(file, self.page_size)));
+        }
+        match place(self.page_size, self.spill.as_mut(), slot) {
+            Place::Memory { chunk, .. } => {
+                let chunks = &mut self.buffers.chunks;
+                if chunk == chunks.len() {
+                    chunks.push(Vec::with_capacity(if chunk == 0 { image.len() } else { CHUNK_BYTES }));
+                }
+                chunks[chunk].extend_from_slice(image);
+            }
+            Place::Spilled(spill, place) => spill.write(place, image)?,
+        }
+        self.buffers.numbers.push(page);
+        self.note(page, image);
+        Ok(())
+    }
+
+    pub(super) fn replace(&mut self, slot: usize, image: &[u8]) -> Result<()> {
+        match place(self.page_size, self.spill.as_mut(), slot) {
+            Place::Memory { chunk, range } => self.buffers.chunks[chunk][range].copy_from_slice(image),
+            Place::Spilled(spill, place) => spill.write(place, image)?,
+        }
+        self.note(self.numbers()[slot], image);
+        Ok(())
+    }
+
+    fn note(&mut self, page: u32, image: &[u8]) {
+        if page == 1 {
+            self.stated_page_size = image.first_chunk().and_then(sqlite_page_size);
+        }
+    }
+
+    /// Takes a page out, and moves the last one into the gap. The spill remembers a failure.
+    pub(super) fn swap_remove(&mut self, slot: usize) {
+        let (last, mut image) = (self.len() - 1, Vec::new());
+        match place(self.page_size, self.spill.as_mut(), last) {
+            Place::Memory { chunk, range } => image.extend(self.buffers.chunks[chunk].drain(range)),
+            Place::Spilled(spill, _) if slot == last => spill.forget_last(),
+            Place::Spilled(spill, _) => {
+                image.resize(self.page_size.bytes(), 0);
+                drop(spill.pop(&mut image));
+            }
+        }
+        self.buffers.numbers.swap_remove(slot);
+        if slot < last {
+            drop(self.replace(slot, &image));
+        }
+    }
+
+    pub(super) fn seal(&mut self) -> Result<()> {
+        let Buffers { sums, chunks, .. } = &mut self.buffers;
+        sums.extend(chunks.iter().flat_map(|chunk| chunk.chunks(self.page_size.bytes())).map(PageSums::of));
+        self.spill.as_mut().map_or(Ok(()), |spill| spill.seal())
+    }
+}
+
+fn place<S>(page_size: PageSize, spill: Option<S>, slot: usize) -> Place<S> {
+    let in_memory = MEMORY_BYTES / page_size.bytes();
+    match spill {
+        Some(spill) if slot >= in_memory => Place::Spilled(spill, slot - in_memory),
+        _ => {
+            let at = slot * page_size.bytes();
+            Place::Memory {
+                chunk: at / CHUNK_BYTES,
+                range: at % CHUNK_BYTES..at % CHUNK_BYTES + page_size.bytes(),
+            }
+        }
     }
 }
 
@@ -105,141 +204,4 @@ impl fmt::Debug for Frames {
 pub(crate) struct Commit {
     pub(crate) frames: Arc<Frames>,
     pub(crate) page_count: u32,
-}
-
-/// Frames that can still change.
-#[derive(Debug)]
-pub(crate) struct Staging {
-    frames: Frames,
-    /// The slots of the pages after the first [`SEARCHED`].
-    slots: HashMap<u32, usize>,
-}
-
-impl Staging {
-    pub(crate) fn new(page_size: PageSize) -> Staging {
-        let lane = Lane::current();
-        Staging { frames: Frames { page_size, buffers: lane.take(), lane }, slots: HashMap::new() }
-    }
-
-    pub(crate) fn frames(&self) -> &Frames {
-        &self.frames
-    }
-
-    pub(crate) fn get(&self, page: u32) -> Option<&[u8]> {
-        self.slot(page).map(|slot| self.frames.image(slot))
-    }
-
-    /// Stages a page, replacing an earlier image of it. An error changes nothing.
-    pub(crate) fn put(&mut self, page: u32, image: &[u8], limit: u64) -> Result<()> {
-        self.frames.page_size.check(page, image.len())?;
-        if let Some(slot) = self.slot(page) {
-            let (chunk, range) = self.frames.place(slot);
-            self.frames.buffers.chunks[chunk][range].copy_from_slice(image);
-            return Ok(());
-        }
-        super::check_transaction_size(self.frames.page_bytes() + image.len() as u64, limit)?;
-        let slot = self.frames.len();
-        let (chunk, _) = self.frames.place(slot);
-        let Buffers { numbers, chunks, .. } = &mut self.frames.buffers;
-        if chunk == chunks.len() {
-            chunks.push(Vec::with_capacity(if chunk == 0 { image.len() } else { CHUNK_BYTES }));
-        }
-        chunks[chunk].extend_from_slice(image);
-        numbers.push(page);
-        if slot >= SEARCHED {
-            self.slots.insert(page, slot);
-        }
-        Ok(())
-    }
-
-    /// Forgets the pages above `page_count`.
-    pub(crate) fn discard_above(&mut self, page_count: u32) {
-        let mut image = Vec::new();
-        for slot in (0..self.frames.len()).rev() {
-            let page = self.frames.numbers()[slot];
-            if page <= page_count {
-                continue;
-            }
-            // Move the last page into the gap.
-            let last = self.frames.len() - 1;
-            let (last_chunk, last_range) = self.frames.place(last);
-            let (chunk, range) = self.frames.place(slot);
-            let Buffers { numbers, chunks, .. } = &mut self.frames.buffers;
-            image.clear();
-            image.extend_from_slice(&chunks[last_chunk][last_range.clone()]);
-            chunks[chunk][range].copy_from_slice(&image);
-            chunks[last_chunk].truncate(last_range.start);
-            self.slots.remove(&numbers[last]);
-            self.slots.remove(&numbers.swap_remove(slot));
-            if (SEARCHED..last).contains(&slot) {
-                self.slots.insert(numbers[slot], slot);
-            }
-        }
-    }
-
-    /// Fixes the frames and sums each page, on the caller's thread and under no lock.
-    pub(crate) fn seal(self) -> Result<Arc<Frames>> {
-        let mut frames = self.frames;
-        if frames.len() == 0 {
-            return Err(Error::EmptyBatch);
-        }
-        for slot in 0..frames.len() {
-            let sums = PageSums::of(frames.image(slot));
-            frames.buffers.sums.push(sums);
-        }
-        Ok(Arc::new(frames))
-    }
-
-    /// As [`seal`](Self::seal), for a database of `page_count` pages.
-    pub(crate) fn seal_at(self, page_count: u32) -> Result<Commit> {
-        match self.frames.highest_page() {
-            page if page > page_count => Err(Error::PageBeyondSize { page, page_count }),
-            _ => Ok(Commit { frames: self.seal()?, page_count }),
-        }
-    }
-
-    fn slot(&self, page: u32) -> Option<usize> {
-        let searched = self.frames.numbers().iter().take(SEARCHED).position(|number| *number == page);
-        searched.or_else(|| self.slots.get(&page).copied())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use std::collections::BTreeMap;
-
-    #[test]
-    fn staging_matches_a_map_through_rewrites_and_discards() {
-        let mut rng = fastrand::Rng::with_seed(3);
-        let size = PageSize::new(65536).unwrap();
-        let (mut staging, mut model) = (Staging::new(size), BTreeMap::new());
-        for _ in 0..600 {
-            let (page, fill) = (rng.u32(1..60), rng.u8(..));
-            if rng.u8(..40) == 0 {
-                staging.discard_above(page);
-                model.retain(|number, _| *number <= page);
-            } else {
-                staging.put(page, &vec![fill; size.bytes()], u64::MAX).unwrap();
-                model.insert(page, fill);
-            }
-            assert_eq!(staging.frames().len(), model.len());
-            for page in 1..60 {
-                let ends = staging.get(page).map(|image| (image[0], image[65535]));
-                assert_eq!(ends, model.get(&page).map(|fill| (*fill, *fill)));
-            }
-        }
-    }
-
-    #[test]
-    fn a_thread_stages_its_next_transaction_in_the_same_buffer() {
-        let address = || {
-            let mut staging = Staging::new(PageSize::DEFAULT);
-            staging.put(1, &[7; 4096], u64::MAX).unwrap();
-            staging.seal().unwrap().image(0).as_ptr()
-        };
-        let first = address();
-        let _would_take_freed_memory = std::hint::black_box(vec![0u8; 4096]);
-        assert_eq!(address(), first);
-    }
 }

@@ -10,6 +10,7 @@ use crate::error::Result;
 use crate::format::PageSize;
 use crate::lsn::Lsn;
 use crate::metrics::Stopwatch;
+use crate::storage::Overflow;
 
 /// One page image with its page number.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,11 +36,7 @@ impl<'a> FrameSubmission<'a> {
     }
 
     pub(super) fn all(frames: &'a Frames) -> impl ExactSizeIterator<Item = FrameSubmission<'a>> {
-        frames
-            .numbers()
-            .iter()
-            .enumerate()
-            .map(|(slot, page)| FrameSubmission::new(*page, frames.image(slot)))
+        frames.numbers().iter().enumerate().map(|(slot, page)| FrameSubmission::new(*page, frames.lend(slot)))
     }
 }
 
@@ -144,7 +141,7 @@ impl TransactionFrameBatch {
         let watch = Stopwatch::start();
         let mut staging = Staging::new(PageSize::new(page_size)?);
         for frame in frames {
-            staging.put(frame.page_number, frame.image, u64::MAX)?;
+            staging.put(frame.page_number, frame.image, u64::MAX, &Overflow::Nowhere)?;
         }
         Ok(TransactionFrameBatch::new(
             staging.seal_at(page_count)?.frames,

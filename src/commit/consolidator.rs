@@ -29,7 +29,7 @@ struct Log {
 }
 
 impl Sink for Log {
-    fn flush(&self, group: &[Commit], acknowledge: &dyn Fn()) -> Result<()> {
+    fn flush(&self, group: &[Commit], _: Lsn, acknowledge: &dyn Fn()) -> Result<()> {
         let mut log = self.writer.lock();
         log.append(group)?;
         log.metrics.set_log(log.len(), log.len() - self.page_size.frame_offset(0));

@@ -34,8 +34,9 @@ pub(crate) enum Room {
 
 /// Where groups go.
 pub(crate) trait Sink: Debug + Send + Sync {
-    /// Makes `group` durable and then calls `acknowledge`, at the instant when readers can see it.
-    fn flush(&self, group: &[Commit], acknowledge: &dyn Fn()) -> Result<()>;
+    /// Makes `group`, which ends at `last`, durable. Then calls `acknowledge`, at the instant when readers
+    /// can see it.
+    fn flush(&self, group: &[Commit], last: Lsn, acknowledge: &dyn Fn()) -> Result<()>;
 
     /// Whether `bytes` of frames would be admitted behind `ahead` bytes that are not submitted yet.
     /// Asked under the lock that orders commits.

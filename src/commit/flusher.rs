@@ -33,7 +33,7 @@ impl Coordinator {
         let started = now();
         self.metrics.record_each_since(&queued, Phase::Queue);
         drop(self.poison_on_failure(|| {
-            self.sink.flush(&commits, &|| self.durable.store(last.get(), Release))?;
+            self.sink.flush(&commits, last, &|| self.durable.store(last.get(), Release))?;
             self.complete(started, commits);
             Ok(())
         }));

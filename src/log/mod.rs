@@ -8,6 +8,7 @@ mod report;
 mod space;
 mod survey;
 mod underlay;
+mod unsynced;
 mod wal_file;
 mod write;
 

@@ -13,6 +13,8 @@
 use std::io::ErrorKind;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use once_cell::race::OnceBox;
 
@@ -91,7 +93,8 @@ enum Growth {
 #[derive(Debug)]
 pub(crate) struct Space {
     file: Arc<File>,
-    pub(super) limits: SizeLimits,
+    hard_limit: u64,
+    soft_limit: AtomicU64,
     /// Never held over I/O.
     claims: plain::Mutex<Claims>,
     resizing: Mutex<Growth>,
@@ -101,7 +104,17 @@ impl Space {
     /// For a file whose frames end at `end`.
     pub(super) fn new(file: Arc<File>, limits: SizeLimits, end: u64) -> Space {
         let claims = plain::Mutex::new(Claims { end, spare: 0, resets: 0, reserved: end, cut: None });
-        Space { file, limits, claims, resizing: Mutex::new(Growth::Free) }
+        let (hard_limit, soft_limit) = (limits.hard, AtomicU64::new(limits.soft));
+        Space { file, hard_limit, soft_limit, claims, resizing: Mutex::new(Growth::Free) }
+    }
+
+    pub(super) fn limits(&self) -> SizeLimits {
+        SizeLimits { soft: self.soft_limit.load(Relaxed), hard: self.hard_limit }
+    }
+
+    #[cfg(feature = "vfs")]
+    pub(crate) fn set_soft_limit(&self, bytes: u64) {
+        self.soft_limit.store(bytes, Relaxed);
     }
 
     /// Whether the file must grow for `bytes` more of frames.
@@ -119,8 +132,8 @@ impl Space {
     }
 
     fn shortfall(&self, claims: &Claims, bytes: u64, spare: u64) -> Option<Shortfall> {
-        let needed = self.limits.with_mark(claims.end + bytes);
-        let len = self.limits.cap(needed, needed + spare);
+        let needed = self.limits().with_mark(claims.end + bytes);
+        let len = self.limits().cap(needed, needed + spare);
         (len > claims.reserved).then_some(Shortfall { len, resets: claims.resets })
     }
 
@@ -160,7 +173,7 @@ impl Space {
         if *growth == Growth::Closed {
             return Err(Error::Closed);
         }
-        self.grow(&mut growth, len, self.limits.cap(len, filled_length(len)), 0)
+        self.grow(&mut growth, len, self.limits().cap(len, filled_length(len)), 0)
     }
 
     /// Keeps some room ahead of the commits, if there is any, so that submitters seldom have to. Returns
@@ -168,7 +181,7 @@ impl Space {
     pub(super) fn fill_ahead(&self, group_bytes: u64) -> Result<bool> {
         let (end, len) = self.needed_and_len();
         let margin = self.claims.lock().spare + (2 * group_bytes).clamp(SMALLEST_FILL / 2, LARGEST_STEP);
-        let target = self.limits.cap(end, filled_length(end + margin));
+        let target = self.limits().cap(end, filled_length(end + margin));
         if end + margin <= len || target <= len {
             return Ok(false);
         }
@@ -183,7 +196,7 @@ impl Space {
 
     fn needed_and_len(&self) -> (u64, u64) {
         let claims = self.claims.lock();
-        (self.limits.with_mark(claims.end), claims.reserved)
+        (self.limits().with_mark(claims.end), claims.reserved)
     }
 
     fn grow(&self, growth: &mut Growth, needed: u64, target: u64, group_bytes: u64) -> Result<()> {
@@ -242,7 +255,7 @@ impl Space {
     /// Notes the length that `choose` makes of what the claims need. Returns both.
     fn shorten(&self, choose: impl FnOnce(u64) -> u64) -> (u64, u64) {
         let mut claims = self.claims.lock();
-        let needed = self.limits.with_mark(claims.end);
+        let needed = self.limits().with_mark(claims.end);
         claims.reserved = claims.reserved.min(choose(needed));
         claims.cut = Some(claims.reserved.min(claims.cut.unwrap_or(u64::MAX)));
         (claims.reserved, needed)

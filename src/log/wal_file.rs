@@ -4,6 +4,7 @@ use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
 use super::underlay::Underlay;
+use super::unsynced::{Point, Unsynced};
 use super::{
     RecoveryReport, SizeLimits, Space, Survey, WalFileOptions, random_database_id, read_verified, secure,
 };
@@ -72,7 +73,7 @@ pub struct WalFile {
     pub(crate) metrics: Arc<ConsolidationMetrics>,
     /// The position of this generation's first frame.
     pub(crate) first: FramePosition,
-    /// Frames in this generation, all durable.
+    /// Frames written in this generation. The size, the LSN and the checksum are those after them.
     pub(crate) frames: u64,
     pub(crate) page_count: u32,
     pub(crate) space: Arc<Space>,
@@ -80,6 +81,7 @@ pub struct WalFile {
     pub(crate) database_id: u32,
     pub(super) last_lsn: Lsn,
     pub(super) checksum: Checksum,
+    pub(super) unsynced: Unsynced,
     pub(super) underlay: Underlay,
     /// The mark on the disk leaves the last group open to doubt.
     pub(super) mark_is_behind: bool,
@@ -150,7 +152,8 @@ impl WalFile {
     ) -> WalFile {
         let (file, frames) = (Arc::new(file), u64::from(survey.kept_frames()));
         let commits = if frames > 0 { &survey.scan.commits[..] } else { &[] };
-        let end = header.page_size.frame_offset(frames);
+        let (end, last_lsn) =
+            (header.page_size.frame_offset(frames), header.base().plus(commits.len() as u64));
         WalFile {
             space: Arc::new(Space::new(Arc::clone(&file), limits, end)),
             file,
@@ -160,7 +163,8 @@ impl WalFile {
             first: FramePosition(0),
             frames,
             page_count: commits.last().map_or(0, |commit| commit.page_count),
-            last_lsn: header.base().plus(commits.len() as u64),
+            last_lsn,
+            unsynced: Unsynced::none_after(Point { frames, lsn: last_lsn }),
             checksum: survey.scan.checksum.filter(|_| frames > 0).unwrap_or_else(|| header.checksum()),
             underlay: Underlay::new(end, header.page_size.frame_offset(survey.scan.regular_end.min(frames))),
             mark_is_behind: false,
@@ -183,7 +187,7 @@ impl WalFile {
             self.file.sync()?;
         }
         // The mark before the cut, so that the commits are never without one.
-        if self.space.limits.has_mark(len) {
+        if self.space.limits().has_mark(len) {
             match self.file.write_all(&self.mark_at_rest(), len) {
                 Err(error) if error.is_disk_full() => {}
                 written => len += written.map(|()| MARK_LEN as u64)?,
@@ -204,7 +208,8 @@ impl WalFile {
     }
 
     /// Has the mark say that the last group is synced too, so that damage to it is never taken for a
-    /// tear: the database may come to hold its pages. Call it [`guarded`](Self::guarded).
+    /// tear: the database may come to hold its pages. Call it [`guarded`](Self::guarded), with all
+    /// that is written synced.
     pub(crate) fn confirm(&mut self) -> Result<()> {
         if std::mem::take(&mut self.mark_is_behind) {
             self.file.write_all(&self.mark_at_rest(), self.len())?;
@@ -230,6 +235,10 @@ impl WalFile {
 
     /// The LSN of the last commit, which is durable.
     pub fn durable_lsn(&self) -> Lsn {
+        self.unsynced.synced.lsn
+    }
+
+    pub(crate) fn written_lsn(&self) -> Lsn {
         self.last_lsn
     }
 
@@ -311,12 +320,13 @@ impl WalFile {
         self.space.release(self.len() - HEADER_LEN as u64);
     }
 
-    /// Starts the generation `header`. Call it [`guarded`](Self::guarded).
+    /// Starts the generation `header`. Call it [`guarded`](Self::guarded), with all that is written synced.
     pub(crate) fn restart(&mut self, header: Header) -> Result<()> {
         self.underlay.reset(self.len());
         self.first = self.end();
         (self.header, self.checksum, self.frames) = (header, header.checksum(), 0);
         (self.database_id, self.mark_is_behind) = (header.database_id(), false);
+        self.unsynced = Unsynced::none_after(Point { frames: 0, lsn: self.last_lsn });
         let start = [&header.encode()[..], &self.mark_at_rest()].concat();
         let has_mark = self.space.len() >= start.len() as u64;
         self.file.write_all(if has_mark { &start } else { &start[..HEADER_LEN] }, 0)?;

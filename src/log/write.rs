@@ -4,9 +4,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::WalFile;
+use super::unsynced::{Point, Syncing};
 use crate::batch::{Commit, Frames, TransactionFrameBatch};
 use crate::error::{Error, Result};
-use crate::format::{Digest, FrameHeader, GroupMark, MARK_LEN, MAX_FRAMES, MAX_GROUP_BYTES};
+use crate::format::{ByteOrder, Checksum, Digest, FrameHeader, MARK_LEN, MAX_FRAMES, MAX_GROUP_BYTES};
 use crate::lsn::Lsn;
 use crate::metrics::{Phase, Stopwatch};
 
@@ -57,11 +58,17 @@ pub(crate) fn fits_group(bytes: u64, frames: &Frames) -> bool {
     bytes == 0 || bytes + frames.log_bytes() <= MAX_GROUP_BYTES
 }
 
+/// Commits, their frames and their bytes.
+type Tally = (u64, u64, u64);
+
 impl WalFile {
     /// Makes `group` durable. It is at most [`MAX_GROUP_BYTES`] long, or a single transaction, and its
     /// room is [claimed](super::Space::claim).
     pub(crate) fn append(&mut self, group: &[Commit]) -> Result<()> {
-        self.guarded(|log| log.append_unguarded(group))
+        let tally = self.write(group)?;
+        self.sync()?;
+        self.metrics.record_commits(tally);
+        Ok(())
     }
 
     /// Call when no group is waiting.
@@ -71,80 +78,124 @@ impl WalFile {
         }
     }
 
-    fn append_unguarded(&mut self, group: &[Commit]) -> Result<()> {
+    /// Whether `frames` may be written with what is not synced yet.
+    #[cfg(feature = "vfs")]
+    pub(crate) fn has_room_before_sync(&self, frames: &Frames) -> bool {
+        let unsynced = self.len() - self.header.page_size.frame_offset(self.unsynced.synced.frames);
+        unsynced + frames.log_bytes() <= MAX_GROUP_BYTES
+    }
+
+    /// The first half of [`append`](Self::append). The limit covers all that is not synced.
+    pub(crate) fn write(&mut self, group: &[Commit]) -> Result<Tally> {
+        self.guarded(|log| if group.is_empty() { Ok((0, 0, 0)) } else { log.write_unguarded(group) })
+    }
+
+    /// Makes all that is written durable.
+    pub(crate) fn sync(&mut self) -> Result<()> {
+        if self.durable_lsn() == self.last_lsn {
+            return self.check();
+        }
+        let watch = self.begin_sync()?;
+        let synced = self.guarded(|log| Ok(log.file.sync()))?;
+        self.end_sync(synced, watch)
+    }
+
+    /// The caller syncs the file, and need not keep others from writing until it [ends](Self::end_sync).
+    pub(crate) fn begin_sync(&mut self) -> Result<Stopwatch> {
+        self.guarded(|log| {
+            let covers = Point { frames: log.frames, lsn: log.last_lsn };
+            log.take_cut();
+            log.unsynced.digest = Digest::default();
+            match log.unsynced.syncing.replace(Syncing { covers, len: log.space.len() }) {
+                // The last one never ended.
+                Some(_) => Err(Error::Panicked),
+                None => Ok(Stopwatch::start()),
+            }
+        })
+    }
+
+    /// `synced` is the result of the sync that every acknowledgement stands on. A failure of another
+    /// sync meanwhile, which may have taken this one's error, has stopped the log.
+    pub(crate) fn end_sync(&mut self, synced: Result<()>, watch: Stopwatch) -> Result<()> {
+        self.guarded(|log| {
+            synced?;
+            let Syncing { covers, len } = log.unsynced.syncing.take().ok_or(Error::Panicked)?;
+            let end = log.header.page_size.frame_offset(covers.frames);
+            log.underlay
+                .synced(end + if log.space.limits().has_mark(end) { MARK_LEN as u64 } else { 0 }, len);
+            log.metrics.record_since(watch, Phase::Sync);
+            log.metrics.record_sync(covers.lsn.since(log.durable_lsn()));
+            log.unsynced.synced = covers;
+            Ok(())
+        })
+    }
+
+    fn write_unguarded(&mut self, group: &[Commit]) -> Result<Tally> {
         let frames: u64 = group.iter().map(|commit| commit.frames.len() as u64).sum();
         let place = self.len()..self.header.page_size.frame_offset(self.frames + frames);
         let bytes = place.end - place.start;
         self.prepare_ground(group, &place)?;
 
         let mut watch = Stopwatch::start();
-        let (mut offset, mut checksum, mut digest) = (place.start, self.checksum, Digest::default());
+        let (mut offset, mut spilled) = (place.start, Vec::new());
         self.buffer.clear();
         self.buffer.reserve_exact(bytes.min(MAX_GROUP_BYTES) as usize + MARK_LEN);
         for commit in group {
-            for (slot, page) in commit.frames.numbers().iter().enumerate() {
+            for (slot, (page, sums)) in commit.frames.numbers().iter().zip(commit.frames.sums()).enumerate() {
                 if (self.buffer.len() + self.header.page_size.frame_len()) as u64 > MAX_GROUP_BYTES {
                     offset = self.write_buffer(offset, &mut watch)?;
                 }
                 let size = if slot + 1 == commit.frames.len() { commit.page_count } else { 0 };
-                let sum = commit.frames.sum(slot, self.header.order);
-                let frame = FrameHeader::chained(&self.header, checksum, *page, size, sum);
-                checksum = frame.checksum;
-                digest.add(*page, size, commit.frames.sums()[slot].crc);
+                let image = commit.frames.fetch(slot, &mut spilled)?;
+                let sum = match self.header.order {
+                    ByteOrder::Little => sums.linear,
+                    // Only a log that SQLite wrote on such a machine, and only until its first reset.
+                    ByteOrder::Big => Checksum::of_page(ByteOrder::Big, image),
+                };
+                let frame = FrameHeader::chained(&self.header, self.checksum, *page, size, sum);
+                self.checksum = frame.checksum;
+                self.unsynced.digest.add(*page, size, sums.crc);
                 self.buffer.extend_from_slice(&frame.encode());
-                self.buffer.extend_from_slice(commit.frames.image(slot));
+                self.buffer.extend_from_slice(image);
             }
         }
-        self.mark_is_behind = self.space.limits.has_mark(place.end);
+        self.mark_is_behind = self.space.limits().has_mark(place.end);
         if self.mark_is_behind {
-            let (synced, end) = (self.frames as u32, (self.frames + frames) as u32);
-            let mark = GroupMark {
-                end,
-                synced,
-                digest_from: synced,
-                digest,
-                checksum,
-                database_id: self.database_id,
-            };
+            let mark = self.unsynced.mark(self.frames + frames, self.checksum, self.database_id);
             self.buffer.extend_from_slice(&mark.encode(&self.header));
         }
-        let written = self.write_buffer(offset, &mut watch)?;
+        self.write_buffer(offset, &mut watch)?;
         let filling = Stopwatch::start_detailed();
         if self.space.fill_ahead(bytes)? {
             self.metrics.record_since(filling, Phase::ZeroFill);
-            watch = Stopwatch::start();
         }
-        // The sync that every acknowledgement stands on.
-        self.sync_up_to(written)?;
-        self.metrics.record_since(watch, Phase::Sync);
-        self.metrics.record_group(group.len() as u64, frames, bytes);
 
-        self.checksum = checksum;
         self.frames += frames;
         self.last_lsn = self.last_lsn.plus(group.len() as u64);
         self.page_count = group.last().map_or(self.page_count, |commit| commit.page_count);
-        Ok(())
+        Ok((group.len() as u64, frames, bytes))
+    }
+
+    fn take_cut(&mut self) {
+        if let Some(len) = self.space.take_cut() {
+            self.underlay.cut(len);
+            self.unsynced.syncing.iter_mut().for_each(|syncing| syncing.len = syncing.len.min(len));
+        }
     }
 
     /// Sees to it that no tear of `group` can pass for a commit.
     fn prepare_ground(&mut self, group: &[Commit], place: &Range<u64>) -> Result<()> {
-        self.space.take_cut().into_iter().for_each(|len| self.underlay.cut(len));
+        self.take_cut();
         let is_regular = group.iter().flat_map(|commit| commit.frames.sums()).any(|sums| sums.regular);
         if let Some(stale) = self.underlay.to_scrub(place, is_regular) {
             self.space.scrub(stale.clone())?;
-            self.sync_up_to(stale.end.max(stale.start))?;
+            let len = self.space.len();
+            self.file.sync()?;
+            self.underlay.synced(stale.end.max(stale.start), len);
         }
         if is_regular {
             self.underlay.wrote_regular(place.end);
         }
-        Ok(())
-    }
-
-    /// Syncs a log that holds no older frame before `end`.
-    fn sync_up_to(&mut self, end: u64) -> Result<()> {
-        let len = self.space.len();
-        self.file.sync()?;
-        self.underlay.synced(end, len);
         Ok(())
     }
 

@@ -111,12 +111,17 @@ impl ConsolidationMetrics {
         Arc::new(log)
     }
 
-    /// One group was made durable with one sync.
+    /// Commits have been made, with their frames and their bytes.
     #[inline]
-    pub(crate) fn record_group(&self, commits: u64, frames: u64, bytes: u64) {
+    pub(crate) fn record_commits(&self, (commits, frames, bytes): (u64, u64, u64)) {
         self.cells.add(Counter::Commits, commits);
         self.cells.add(Counter::Frames, frames);
         self.cells.add(Counter::Bytes, bytes);
+    }
+
+    /// One sync has made `commits` durable.
+    #[inline]
+    pub(crate) fn record_sync(&self, commits: u64) {
         self.cells.add(Counter::Syncs, 1);
         self.cells.group_sizes.record(commits);
     }

@@ -47,8 +47,8 @@ impl Drop for Pass {
 }
 
 /// Runs `work`, which is short, while no thread forks.
-#[cfg(target_os = "linux")]
-pub(super) fn between_forks<T>(work: impl FnOnce() -> T) -> T {
+#[cfg(any(target_os = "linux", feature = "vfs"))]
+pub(crate) fn between_forks<T>(work: impl FnOnce() -> T) -> T {
     let _pass = Pass::take();
     work()
 }

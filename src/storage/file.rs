@@ -137,6 +137,13 @@ pub(crate) fn sibling(path: &Path, suffix: &str) -> PathBuf {
     name.into()
 }
 
+pub(crate) fn remove_if_present(storage: &dyn Storage, path: &Path) -> Result<()> {
+    match storage.remove(path) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(Error::io("remove", path, error)),
+        _ => Ok(()),
+    }
+}
+
 /// Makes the name `path` survive a power cut, if the file system has a way to.
 pub(crate) fn sync_parent(storage: &dyn Storage, path: &Path) -> Result<()> {
     let dir = parent(path);

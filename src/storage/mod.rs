@@ -12,15 +12,19 @@ mod os;
 mod process;
 #[cfg(feature = "sim")]
 pub mod sim;
+mod temporary;
 
 use std::fmt::Debug;
 use std::io;
 use std::path::{Path, PathBuf};
 
-pub(crate) use file::{File, sibling, sync_parent};
+#[cfg(feature = "vfs")]
+pub(crate) use descriptor::between_forks;
+pub(crate) use file::{File, remove_if_present, sibling, sync_parent};
 pub use os::OsStorage;
 pub(crate) use os::file_size_limit;
 pub(crate) use process::{PerProcess, Process};
+pub(crate) use temporary::{Mapping, Overflow, TemporaryFile};
 
 /// How [`Storage::open`] opens a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,6 +65,12 @@ pub trait Storage: Debug + Send + Sync {
     /// Makes the names in a directory survive a power cut. `Unsupported` and `InvalidInput` say that
     /// the file system cannot, and are ignored.
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;
+
+    /// Whether its files are the operating system's, under the same paths and with the same bytes. Only
+    /// then do large transactions go to temporary files, and does SQLite get to use any file directly.
+    fn is_local(&self) -> bool {
+        false
+    }
 }
 
 /// An open file with positional I/O. Each method returns the system's error unchanged.

@@ -112,6 +112,10 @@ impl Storage for OsStorage {
             opened => flush::sync_directory(opened?.file()?),
         }
     }
+
+    fn is_local(&self) -> bool {
+        true
+    }
 }
 
 /// The longest file that this process may write.

@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::checkpoint;
+use super::checkpoint::{self, Ledger};
 use super::shared::Shared;
 use super::{CheckpointMode, CheckpointResult};
 use crate::error::{Error, Result};
@@ -12,6 +12,7 @@ use crate::format::{Header, Lineage, PageSize};
 use crate::log::RecoveryReport;
 use crate::lsn::Lsn;
 use crate::metrics::ConsolidationMetrics;
+use crate::storage::remove_if_present;
 
 /// A database file of pages and its write-ahead log. Clones share it, between threads too.
 ///
@@ -29,7 +30,7 @@ pub(super) struct Owner(pub(super) Arc<Shared>);
 
 impl Drop for Owner {
     fn drop(&mut self) {
-        if matches!(close(&self.0, false), Err(Error::Inherited)) {
+        if matches!(close(&self.0, Leave::Log), Err(Error::Inherited)) {
             // The parent's threads may have left it half changed.
             std::mem::forget(Arc::clone(&self.0));
         }
@@ -86,7 +87,7 @@ impl Wal {
     /// [`Error::Poisoned`], [`Error::OutcomeUnknown`], [`Error::Io`] or [`Error::CorruptFrame`].
     /// The files are let go all the same, and the next open recovers every acknowledged commit.
     pub fn close(&self) -> Result<()> {
-        close(self.shared(), true)
+        close(self.shared(), Leave::Header)
     }
 
     /// Gives a database with no pages and no history another page size or identity. Returns
@@ -117,7 +118,16 @@ impl fmt::Debug for Wal {
     }
 }
 
-fn close(shared: &Shared, folds: bool) -> Result<()> {
+/// What closing leaves of the log.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Leave {
+    Log,
+    Header,
+    #[cfg_attr(not(feature = "vfs"), allow(dead_code))]
+    Nothing,
+}
+
+pub(super) fn close(shared: &Shared, leave: Leave) -> Result<()> {
     /// Lets go of everything, even if the storage panics.
     struct Release<'a>(&'a Shared);
     impl Drop for Release<'_> {
@@ -136,12 +146,19 @@ fn close(shared: &Shared, folds: bool) -> Result<()> {
     let _release = Release(shared);
     shared.coordinator.drain()?;
     shared.schedule.stop();
-    let folded = if folds { checkpoint::fold(shared) } else { Ok(()) };
+    let folded = if leave == Leave::Log { Ok(()) } else { checkpoint::fold(shared) };
     // So that the next opening can tell an older copy of the log from this one.
     let closed = folded.and_then(|()| {
         shared.desk.work(&shared.coordinator, |ledger| {
             (ledger.record.reached, ledger.record.in_use) = (shared.coordinator.durable_lsn(), false);
-            ledger.jot()
+            ledger.jot()?;
+            if leave == Leave::Nothing {
+                // No sync: should they come back, they are an empty log and its record.
+                let storage = &*shared.options.file.storage;
+                remove_if_present(storage, shared.pages.log()?.path())?;
+                Ledger::remove(storage, shared.pages.database().path())?;
+            }
+            Ok(())
         })
     });
     // It is read-only, or somebody has closed it before.

@@ -13,11 +13,15 @@
 
 mod checkpoint;
 mod handle;
+#[cfg(feature = "vfs")]
+mod hosted;
 #[cfg(all(test, walfold_loom, feature = "sim"))]
 mod models;
 mod open;
 #[cfg(feature = "serde")]
 mod option_names;
+#[cfg(feature = "vfs")]
+mod option_pairs;
 mod options;
 #[cfg(feature = "serde")]
 mod options_file;

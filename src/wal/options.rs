@@ -1,14 +1,17 @@
 //! How a [`Wal`](crate::Wal) is opened.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::batch::DEFAULT_MAX_TRANSACTION_BYTES;
 use crate::commit::GroupCommitConfig;
 use crate::error::{Error, Result};
 use crate::format::{MAX_FRAMES, PageSize};
 use crate::log::{RecoveryMode, WalFileOptions};
-use crate::storage::Storage;
+use crate::storage::{Overflow, Storage};
+
+/// The default limit on a transaction that has to stay in memory.
+const IN_MEMORY_LIMIT: u64 = 2 << 30;
 
 /// Options for [`Wal::open`](crate::Wal::open), which validates them.
 ///
@@ -30,8 +33,9 @@ pub struct Options {
     pub(super) reader_patience: Duration,
     pub(super) max_log_bytes: Option<u64>,
     pub(super) max_tail_lag_bytes: u64,
-    pub(super) max_transaction_bytes: u64,
+    pub(super) max_transaction_bytes: Option<u64>,
     pub(super) turn_timeout: Duration,
+    pub(super) starts_afresh: bool,
 }
 
 impl Default for Options {
@@ -46,8 +50,9 @@ impl Default for Options {
             reader_patience: Duration::from_millis(250),
             max_log_bytes: None,
             max_tail_lag_bytes: 256 << 20,
-            max_transaction_bytes: DEFAULT_MAX_TRANSACTION_BYTES,
+            max_transaction_bytes: None,
             turn_timeout: Duration::from_secs(30),
+            starts_afresh: false,
         }
     }
 }
@@ -147,10 +152,13 @@ impl Options {
         Options { max_tail_lag_bytes, ..self }
     }
 
-    /// The most page bytes in one transaction, all of which it holds in memory. Default: 2 GiB.
+    /// The most page bytes in one transaction. It bounds disk space, not memory: a transaction keeps
+    /// 16 MiB in memory, and the rest in a file with no name beside the database. Default: none.
+    ///
+    /// On a storage that is not [local](Storage::is_local) it is all in memory, and the default is 2 GiB.
     #[must_use]
     pub fn max_transaction_bytes(self, max_transaction_bytes: u64) -> Options {
-        Options { max_transaction_bytes, ..self }
+        Options { max_transaction_bytes: Some(max_transaction_bytes), ..self }
     }
 
     /// How long [`Wal::begin_exclusive`](crate::Wal::begin_exclusive), or a submit while an
@@ -186,7 +194,7 @@ impl Options {
         let too_small = |option: &str, least: u64| {
             Err(Error::option(option, format!("must be at least {least} bytes, to hold one page")))
         };
-        if self.max_transaction_bytes < page_size.times(1) {
+        if self.transaction_limit() < page_size.times(1) {
             return too_small("max_transaction_bytes", page_size.times(1));
         }
         if self.max_log_bytes.is_some_and(|limit| limit < page_size.frame_offset(1)) {
@@ -202,6 +210,19 @@ impl Options {
             (_, true) => Err(Error::NotAllowed { reason: "a follower takes commits through `apply` alone" }),
             _ => Ok(()),
         }
+    }
+
+    pub(crate) fn transaction_limit(&self) -> u64 {
+        self.max_transaction_bytes.unwrap_or(if self.file.storage.is_local() {
+            u64::MAX
+        } else {
+            IN_MEMORY_LIMIT
+        })
+    }
+
+    /// Where large transactions of `database` go.
+    pub(crate) fn overflow(&self, database: &Path) -> Overflow {
+        if self.file.storage.is_local() { Overflow::Beside(database.into()) } else { Overflow::Nowhere }
     }
 
     /// The most that the log may ever be.

@@ -95,7 +95,7 @@ impl<'de> Deserialize<'de> for GroupCommitConfig {
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-struct OptionKeys {
+pub(super) struct OptionKeys {
     preset: Key<Preset>,
     page_size: Key<Size>,
     recovery: Key<RecoveryMode>,
@@ -114,12 +114,18 @@ struct OptionKeys {
 
 impl OptionKeys {
     fn build(self) -> Result<Options> {
-        let mut o = match self.preset.0 {
-            None => Options::default(),
-            Some(Preset::LowLatency) => Options::low_latency(),
-            Some(Preset::Throughput) => Options::throughput(),
-            Some(Preset::BulkLoad) => Options::bulk_load(),
-        };
+        checked(self.over(Options::default()))
+    }
+
+    pub(super) fn over(self, mut o: Options) -> Options {
+        o = self.preset.set(o, |o, preset| {
+            let Options { group_commit, checkpoint_bytes, .. } = match preset {
+                Preset::LowLatency => Options::low_latency(),
+                Preset::Throughput => Options::throughput(),
+                Preset::BulkLoad => Options::bulk_load(),
+            };
+            Options { group_commit, checkpoint_bytes, ..o }
+        });
         o = self.page_size.set(o, |o, size| o.page_size(usize::try_from(size.0).unwrap_or(usize::MAX)));
         o = self.recovery.set(o, Options::recovery);
         o = self.database_id.set(o, Options::database_id);
@@ -132,12 +138,15 @@ impl OptionKeys {
         o = self.max_tail_lag_bytes.set(o, |o, size| o.max_tail_lag_bytes(size.0));
         o = self.max_transaction_bytes.set(o, |o, size| o.max_transaction_bytes(size.0));
         o = self.turn_timeout.set(o, |o, time| o.turn_timeout(time.0));
-        o = self.group_commit.set(o, |o, keys| Options { group_commit: keys.0.over(o.group_commit), ..o });
-        o.validate()?;
-        // With no page size given, what fails for the smallest fails for whichever the files have.
-        o.validate_for(PageSize::new(o.file.page_size.unwrap_or(512))?)?;
-        Ok(o)
+        self.group_commit.set(o, |o, keys| Options { group_commit: keys.0.over(o.group_commit), ..o })
     }
+}
+
+pub(super) fn checked(options: Options) -> Result<Options> {
+    options.validate()?;
+    // With no page size given, what fails for the smallest fails for whichever the files have.
+    options.validate_for(PageSize::new(options.file.page_size.unwrap_or(512))?)?;
+    Ok(options)
 }
 
 #[derive(Default, Deserialize)]

@@ -1,19 +1,19 @@
 //! The memory of commits that are large, or many.
 
+use std::io::{BufReader, BufWriter};
 use std::thread;
 
 use walfold::storage::sim::{OpKind, SimDisk};
-use walfold::{CheckpointMode, Durability, Error, GroupCommitConfig, Options, Wal};
+use walfold::{CheckpointMode, CommittedBatch, Durability, Error, GroupCommitConfig, Options, Wal};
 
 use crate::common::{batch, eventually, fills, read};
 use crate::meter::{MIB, Meter};
 use crate::pause::Pause;
 
 #[test]
-fn a_large_transaction_peaks_at_little_more_than_its_size() {
+fn a_large_transaction_keeps_only_its_first_pages_in_memory() {
     let meter = Meter::take();
-    // Just past a power of two, where a buffer that doubles would be half empty.
-    let bytes = 33 * MIB;
+    let bytes = 65 * MIB;
     for page_size in [512, 4096, 65536] {
         let dir = tempfile::tempdir().unwrap();
         let wal = Wal::open(dir.path().join("app.db"), Options::default().page_size(page_size)).unwrap();
@@ -25,10 +25,38 @@ fn a_large_transaction_peaks_at_little_more_than_its_size() {
             wal.checkpoint(CheckpointMode::Truncate).unwrap();
         });
         println!("page size {page_size}: {usage:?} for {bytes}");
-        assert!((bytes..=bytes * 13 / 10).contains(&usage.peak));
-        assert!(usage.kept < bytes / 3, "the pages are still in memory");
+        // The rest is a few words for each page.
+        assert!(usage.peak < 22 * MIB + pages as usize * 100);
+        assert!(usage.kept < 11 * MIB, "the pages are still in memory");
         assert!(read(&wal, &wal.snapshot(), pages) == image);
     }
+}
+
+#[test]
+fn a_large_commit_streams_to_a_follower_in_bounded_memory() {
+    const PAGES: u32 = 40_000;
+    let meter = Meter::take();
+    let dir = tempfile::tempdir().unwrap();
+    let leader = Wal::open(dir.path().join("app.db"), Options::default()).unwrap();
+    let follower = Wal::open(dir.path().join("copy.db"), Options::default().follower(true)).unwrap();
+    let image = |page: u32| page.to_le_bytes().repeat(1024);
+    let (mut tail, mut tx) = (leader.tail_from_now().unwrap(), leader.begin().unwrap());
+    (1..=PAGES).for_each(|page| tx.write_page(page, &image(page)).unwrap());
+    leader.commit(tx.seal().unwrap()).unwrap();
+
+    let ((), usage) = meter.measure(|| {
+        let (input, output) = std::io::pipe().unwrap();
+        let sent = tail.next().unwrap().unwrap();
+        assert!(sent.frames().all(|frame| frame.image() == image(frame.page_number())));
+        let sender = thread::spawn(move || sent.encode(BufWriter::new(output)).unwrap());
+        let received = CommittedBatch::decode(BufReader::new(input), u64::MAX).unwrap().unwrap();
+        sender.join().unwrap();
+        follower.apply(&received).unwrap().unwrap().wait().unwrap();
+    });
+    println!("{usage:?}");
+    assert!(usage.peak < 56 * MIB, "the commit has {} MiB", PAGES / 256);
+    let snapshot = follower.snapshot();
+    assert!((1..=PAGES).all(|page| read(&follower, &snapshot, page) == image(page)));
 }
 
 #[test]

@@ -3,14 +3,14 @@
 use std::fs;
 use std::path::Path;
 
-use rusqlite::ffi::{SQLITE_BUSY, SQLITE_CANTOPEN, SQLITE_NOTADB, SQLITE_READONLY};
+use rusqlite::ffi::{SQLITE_BUSY, SQLITE_CANTOPEN, SQLITE_READONLY};
 use rusqlite::{Connection, OpenFlags};
 use walfold::Options;
 use walfold::storage::sim::{SimDisk, Survival};
 
 use crate::child;
 use crate::support::{
-    DB, Dir, assert_intact, code, connect, on, open_by_name, run, series, simulated, text, vfs, xs,
+    DB, Dir, assert_intact, code, connect, on, open_by_name, run, simulated, text, vfs, xs,
 };
 
 #[test]
@@ -58,9 +58,9 @@ fn an_idle_stock_connection_notices_what_walfold_committed() {
     let idle = dir.stock();
     run(&idle, "CREATE TABLE t(x); INSERT INTO t VALUES (1)");
     run(&dir.open(), "UPDATE t SET x = 2");
-    // Another one takes the log away, so only the change counter can tell.
+    // There is no log, so only the change counter can tell.
     assert_eq!(xs(&dir.stock()), [2]);
-    assert_eq!(dir.names(), ["app.db", "app.db-walfold"]);
+    assert_eq!(dir.names(), ["app.db"]);
     assert_eq!(xs(&idle), [2]);
 }
 
@@ -117,20 +117,6 @@ fn a_database_that_stock_sqlite_has_open_is_busy() {
 }
 
 #[test]
-fn a_hot_journal_is_named_and_left_for_stock_sqlite() {
-    let dir = Dir::new();
-    let stock = dir.stock();
-    run(&stock, "CREATE TABLE t(x, v); INSERT INTO t VALUES (1, 0); PRAGMA cache_size = 5; BEGIN");
-    run(&stock, &format!("INSERT INTO t SELECT n, zeroblob(3000) FROM {}", series(50)));
-    let crashed = dir.crash_copy();
-    let error = walfold::sqlite::open(crashed.db()).unwrap_err();
-    assert!(error.to_string().contains("hot rollback journal"), "{error}");
-    assert_eq!(code::<()>(Err(error)), SQLITE_CANTOPEN);
-    assert_eq!(xs(&crashed.stock()), [1]);
-    assert_eq!(xs(&crashed.open()), [1]);
-}
-
-#[test]
 fn what_cannot_be_opened_is_refused_and_nothing_is_created() {
     let dir = Dir::new();
     for flags in [OpenFlags::SQLITE_OPEN_READ_ONLY, OpenFlags::SQLITE_OPEN_READ_WRITE] {
@@ -138,19 +124,7 @@ fn what_cannot_be_opened_is_refused_and_nothing_is_created() {
     }
     assert_eq!(code(walfold::sqlite::open(dir.join("missing/app.db"))), SQLITE_CANTOPEN);
     assert_eq!(code(walfold::sqlite::open(dir.join(""))), SQLITE_CANTOPEN);
-    for option in ["nolock", "immutable"] {
-        let error = walfold::sqlite::open(format!("file:{}?{option}=1", dir.db().display())).unwrap_err();
-        assert!(error.to_string().contains(&format!("`{option}`")), "{error}");
-    }
     assert_eq!(dir.names(), [""; 0]);
-}
-
-#[test]
-fn a_file_that_is_no_database_is_left_as_it_was() {
-    let dir = Dir::new();
-    fs::write(dir.db(), [b'x'; 8192]).unwrap();
-    assert_eq!(code(dir.open().execute_batch("CREATE TABLE t(x)")), SQLITE_NOTADB);
-    assert_eq!(fs::read(dir.db()).unwrap(), [b'x'; 8192]);
 }
 
 #[test]

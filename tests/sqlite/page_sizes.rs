@@ -7,6 +7,7 @@ use rusqlite::ffi::SQLITE_READONLY;
 use walfold::sqlite::Database;
 use walfold::{CheckpointMode, Options};
 
+use crate::beside::same;
 use crate::statements::copy;
 use crate::support::{Dir, assert_intact, code, number, run, series, try_rows, xs};
 
@@ -65,24 +66,61 @@ fn vacuum_into_and_a_backup_give_a_new_file_another_page_size() {
 }
 
 #[test]
-fn changing_the_page_size_of_a_database_with_pages_is_refused() {
+fn in_wal_mode_a_vacuum_keeps_the_page_size_and_a_backup_cannot_change_it() {
     for (page_size, cache_size) in [(512, 5), (512, 2000), (32768, 5), (32768, 2000)] {
-        let (dir, other) = (Dir::new(), Dir::new());
-        let mut connection = dir.open();
-        run(&connection, &format!("PRAGMA cache_size = {cache_size}; CREATE TABLE t(x, v); {}", fill(40)));
+        let other = Dir::new();
         run(&other.stock(), &format!("PRAGMA page_size = {page_size}; CREATE TABLE t(x, v); {}", fill(60)));
-
-        assert_eq!(code(copy(&other.stock(), &mut connection)), SQLITE_READONLY);
-        assert_eq!(
-            code(connection.execute_batch(&format!("PRAGMA page_size = {page_size}; VACUUM"))),
-            SQLITE_READONLY
-        );
-        run(&connection, "INSERT INTO t VALUES (41, 0); PRAGMA page_size = 4096; VACUUM");
-        for connection in [&connection, &dir.crash_copy().stock()] {
-            assert_eq!(xs(connection), Vec::from_iter(1..=41));
-            assert_intact(connection);
-        }
+        let outcome = same(|side| {
+            let mut connection = side.open_in_wal_mode();
+            run(
+                &connection,
+                &format!("PRAGMA cache_size = {cache_size}; CREATE TABLE t(x, v); {}", fill(40)),
+            );
+            let refusal = code(copy(&other.stock(), &mut connection));
+            run(
+                &connection,
+                &format!("PRAGMA page_size = {page_size}; VACUUM; INSERT INTO t VALUES (41, 0)"),
+            );
+            for connection in [&connection, &side.dir.crash_copy().stock()] {
+                assert_eq!(xs(connection), Vec::from_iter(1..=41));
+                assert_intact(connection);
+            }
+            (refusal, number(&connection, "PRAGMA page_size"))
+        });
+        assert_eq!(outcome, (SQLITE_READONLY, 4096));
     }
+}
+
+#[test]
+fn outside_wal_mode_a_vacuum_changes_the_page_size() {
+    for page_size in [512, 32768] {
+        let found = same(|side| {
+            let connection = side.open_in_wal_mode();
+            run(&connection, &format!("CREATE TABLE t(x, v); {}", fill(40)));
+            run(
+                &connection,
+                &format!("PRAGMA journal_mode = DELETE; PRAGMA page_size = {page_size}; VACUUM"),
+            );
+            run(&connection, "PRAGMA journal_mode = WAL; INSERT INTO t VALUES (41, 0)");
+            assert_eq!(Database::of(&connection).is_some(), side.is_walfold);
+            let recovered = side.dir.crash_copy();
+            assert_intact(&recovered.stock());
+            [&connection, &recovered.stock()]
+                .map(|found| (number(found, "PRAGMA page_size"), xs(found).len()))
+        });
+        assert_eq!(found, [(page_size, 41); 2]);
+    }
+}
+
+#[test]
+fn the_page_size_cannot_change_under_another_connection() {
+    let dir = Dir::new();
+    let (connection, other) = (dir.open(), dir.open());
+    run(&connection, &format!("CREATE TABLE t(x, v); {}; PRAGMA journal_mode = DELETE", fill(40)));
+    assert_eq!(code(connection.execute_batch("PRAGMA page_size = 512; VACUUM")), SQLITE_READONLY);
+    run(&connection, "INSERT INTO t VALUES (41, 0)");
+    assert_eq!(xs(&other), Vec::from_iter(1..=41));
+    assert_intact(&other);
 }
 
 #[test]

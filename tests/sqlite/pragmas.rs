@@ -1,14 +1,11 @@
 //! The pragmas that applications send by habit.
 
-use std::time::Duration;
-
-use rusqlite::ffi::{SQLITE_BUSY, SQLITE_IOERR_WRITE};
-use rusqlite::{Connection, types::Value};
+use rusqlite::Connection;
 use walfold::Options;
-use walfold::sqlite::Database;
 use walfold::storage::sim::{SimDisk, Survival};
 
-use crate::support::{DB, Dir, code, connect, number, on, open_by_name, run, text, try_rows, vfs, xs};
+use crate::beside::same;
+use crate::support::{DB, Dir, connect, number, on, open_by_name, run, try_rows, vfs, xs};
 
 const HABITS: [&str; 15] = [
     "journal_mode = WAL",
@@ -70,41 +67,35 @@ fn no_journal_reaches_the_disk() {
 }
 
 #[test]
-fn pragmas_answer_with_what_holds() {
-    let dir = Dir::new();
-    let connection = dir.open();
-    for pragma in ["journal_mode", "journal_mode = WAL", "journal_mode = OFF", "main.journal_mode = DELETE"] {
-        assert_eq!(text(&connection, &format!("PRAGMA {pragma}")), "wal");
+fn settings_read_back_as_they_do_on_stock() {
+    for habit in HABITS.iter().filter(|habit| !habit.starts_with("wal_checkpoint")) {
+        same(|side| {
+            let connection = side.open_in_wal_mode();
+            run(&connection, "CREATE TABLE t(x)");
+            let query = format!("PRAGMA {}", habit.split([' ', '(']).next().unwrap());
+            let mut answers =
+                vec![try_rows(&connection, &query), try_rows(&connection, &format!("PRAGMA {habit}"))];
+            run(&connection, "INSERT INTO t VALUES (1)");
+            answers.push(try_rows(&connection, &query));
+            (habit, answers)
+        });
     }
-    connection.pragma_update(None, "journal_mode", "WAL").unwrap();
-    assert_eq!(text(&connection, "SELECT journal_mode FROM pragma_journal_mode"), "wal");
-    assert_eq!(text(&connection, "PRAGMA locking_mode = EXCLUSIVE"), "normal");
-    assert_eq!(text(&connection, "PRAGMA locking_mode"), "normal");
-    assert_eq!(number(&connection, "PRAGMA mmap_size = 1000000"), 0);
-    assert_eq!(text(&connection, "PRAGMA walfold_durable_reads"), "off");
-    let error = connection.execute_batch("PRAGMA walfold_durable_reads = maybe").unwrap_err();
-    assert!(error.to_string().contains("ON or OFF"), "{error}");
 }
 
 #[test]
-fn wal_checkpoint_checkpoints_each_time_or_says_that_it_is_held_back() {
-    let dir = Dir::new();
-    let database = Database::open(dir.db(), Options::default().reader_patience(Duration::ZERO)).unwrap();
-    let (writer, reader) = (connect(&database), connect(&database));
-    run(&writer, "CREATE TABLE t(x)");
-    let mut truncate = writer.prepare("PRAGMA wal_checkpoint(TRUNCATE)").unwrap();
-    truncate.query_row([], |_| Ok(())).unwrap();
-    for _ in 0..2 {
-        run(&writer, "INSERT INTO t VALUES (1)");
-        assert_eq!(truncate.query_row([], |row| <(i64, i64, i64)>::try_from(row)), Ok((0, -1, -1)));
-        assert_eq!(dir.join("app.db-wal").metadata().unwrap().len(), 32);
-    }
-
-    run(&reader, "BEGIN; SELECT count(*) FROM t");
-    run(&writer, "INSERT INTO t VALUES (2)");
-    assert_eq!(try_rows(&writer, "PRAGMA wal_checkpoint").unwrap()[0][0], Value::Integer(0));
-    assert_eq!(code(try_rows(&writer, "PRAGMA wal_checkpoint(FULL)")), SQLITE_BUSY);
-    assert_eq!(xs(&reader), [1, 1]);
+fn data_version_stays_after_a_rollback_of_any_size() {
+    let moved = same(|side| {
+        let connection = side.open_in_wal_mode();
+        run(&connection, "CREATE TABLE t(x); PRAGMA cache_size = 5");
+        let version = number(&connection, "PRAGMA data_version");
+        ["INSERT INTO t VALUES (1)", "INSERT INTO t VALUES (zeroblob(300000))", "CREATE TABLE u(x)"].map(
+            |sql| {
+                run(&connection, &format!("BEGIN; {sql}; ROLLBACK"));
+                number(&connection, "PRAGMA data_version") != version
+            },
+        )
+    });
+    assert_eq!(moved, [false; 3]);
 }
 
 /// A pragma with no schema goes to the main database's VFS only, and then applies to all.
@@ -126,10 +117,9 @@ fn habits_that_slip_past_the_vfs_are_harmless() {
 }
 
 #[test]
-fn writes_are_refused_if_the_journal_was_turned_off_past_the_vfs() {
+fn a_journal_that_is_turned_off_past_the_vfs_costs_no_durability() {
     let dir = Dir::new();
     let connection = behind_a_memory_database(&dir, "journal_mode = OFF");
-    assert_eq!(code(connection.execute_batch("INSERT INTO t VALUES (1)")), SQLITE_IOERR_WRITE);
-    run(&connection, "PRAGMA journal_mode = DELETE; INSERT INTO t VALUES (2)");
-    assert_eq!(xs(&connection), [2]);
+    run(&connection, "INSERT INTO t VALUES (1); BEGIN; INSERT INTO t VALUES (2); ROLLBACK");
+    assert_eq!((xs(&connection), xs(&dir.crash_copy().stock())), (vec![1], vec![1]));
 }

@@ -99,7 +99,7 @@ impl Sink for Disk {
         *self.in_line.lock()
     }
 
-    fn flush(&self, group: &[Commit], acknowledge: &dyn Fn()) -> Result<()> {
+    fn flush(&self, group: &[Commit], _: Lsn, acknowledge: &dyn Fn()) -> Result<()> {
         let coordinator = self.coordinator.get().and_then(Weak::upgrade).unwrap();
         let (last, fault) = self.begin(group);
         // Taking the lock shows that the flusher does not hold it, and lets others run meanwhile.

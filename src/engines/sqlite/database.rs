@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use rusqlite::{Connection, OpenFlags};
 
-use super::ffi;
-use super::registry::{self, Shared};
+use super::connect;
+use crate::engines::vfs::ffi::Api;
+use crate::engines::vfs::registry;
+use crate::engines::vfs::shared::Shared;
 use crate::{Options, Result, Wal};
-
-const SQLITE_DEFAULT_PAGE_SIZE: usize = 4096;
 
 /// An open SQLite database: a source of connections, and the way to their [`Wal`]. Clones share it.
 ///
@@ -26,7 +26,7 @@ const SQLITE_DEFAULT_PAGE_SIZE: usize = 4096;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone, Debug)]
-pub struct Database(pub(super) Arc<Shared>);
+pub struct Database(Arc<Shared>);
 
 impl Database {
     /// Opens or creates the database at `path`. While it is open, [`open`](super::open) and `ATTACH`
@@ -36,12 +36,18 @@ impl Database {
     /// As [`Wal::open`]. [`Error::Locked`](crate::Error::Locked) also if this process has the file
     /// open already, since `options` could not take effect.
     pub fn open(path: impl AsRef<Path>, options: Options) -> Result<Database> {
-        registry::open(path.as_ref(), options).map(Database)
+        registry::open(path.as_ref(), options, Api::linked()?).map(Database::new)
     }
 
     /// The main database of `connection`, unless that is in memory, temporary or not on walfold.
     pub fn of(connection: &Connection) -> Option<Database> {
-        ffi::main_database(connection).map(Database)
+        connect::main_database(connection).map(Database::new)
+    }
+
+    /// Whoever has the [`Wal`] may rely on its LSNs, which last only as long as the log does.
+    fn new(shared: Arc<Shared>) -> Database {
+        shared.keep_log();
+        Database(shared)
     }
 
     /// Opens a connection. Files that it attaches get default options, unless they are open already.
@@ -57,12 +63,7 @@ impl Database {
     /// # Errors
     /// As [`connect`](Self::connect).
     pub fn connect_with_flags(&self, flags: OpenFlags) -> rusqlite::Result<Connection> {
-        let wal = self.wal();
-        let connection = ffi::connect(wal.path(), flags, Some(Arc::clone(&self.0)))?;
-        if wal.page_size() != SQLITE_DEFAULT_PAGE_SIZE && wal.snapshot().page_count() == 0 {
-            connection.execute_batch(&format!("PRAGMA page_size = {}", wal.page_size()))?;
-        }
-        Ok(connection)
+        connect::connect(self.wal().path(), flags, Some(Arc::clone(&self.0)))
     }
 
     /// The log: for metrics, checkpoints, tails, backups and [`apply`](Wal::apply). Its

@@ -14,29 +14,11 @@
 //!
 //! [`Database`] takes options and leads to the [`Wal`](crate::Wal); [`register`] is for pools that
 //! open their own connections. One process has the files, until its last connection closes.
+//! It is a thin layer over [`vfs`](crate::vfs), for the bundled SQLite of one version of rusqlite.
 //! `docs/sqlite.md` covers transactions, pragmas and errors.
-//!
-//! # How it works
-//!
-//! A VFS shows SQLite a database in rollback mode, and keeps that journal in memory.
-//!
-//! | SQLite | walfold |
-//! |---|---|
-//! | SHARED lock | a snapshot |
-//! | RESERVED lock | the writer's turn, or `SQLITE_BUSY` if it is taken or the snapshot is stale |
-//! | SHARED again, after the busy handler | queue for the turn, and read through the transaction |
-//! | write, truncate | stage |
-//! | second phase of the commit | submit, pass the turn on, wait for the sync |
 
+mod connect;
 mod database;
-mod failure;
-mod ffi;
-mod file;
-mod first_page;
-mod pragma;
-mod queue;
-mod registry;
-mod writer;
 
 use std::path::Path;
 
@@ -52,7 +34,7 @@ use crate::Options;
 /// [registered](register) VFS opened it first. The last one to close checkpoints it.
 ///
 /// # Errors
-/// With walfold's message: `SQLITE_BUSY` if another process or stock SQLite has the files, and
+/// With walfold's message: `SQLITE_BUSY` if another process or stock SQLite keeps the files for 5 s, and
 /// `SQLITE_CANTOPEN`, `SQLITE_FULL` or `SQLITE_IOERR` for the other errors of
 /// [`Wal::open`](crate::Wal::open).
 pub fn open(path: impl AsRef<Path>) -> rusqlite::Result<Connection> {
@@ -64,7 +46,7 @@ pub fn open(path: impl AsRef<Path>) -> rusqlite::Result<Connection> {
 /// # Errors
 /// As [`open`].
 pub fn open_with_flags(path: impl AsRef<Path>, flags: OpenFlags) -> rusqlite::Result<Connection> {
-    ffi::connect(path.as_ref(), flags, None)
+    connect::connect(path.as_ref(), flags, None)
 }
 
 /// Registers a VFS under `name`, for the life of the process. Files that are first opened through
@@ -82,5 +64,5 @@ pub fn open_with_flags(path: impl AsRef<Path>, flags: OpenFlags) -> rusqlite::Re
 /// # Errors
 /// `SQLITE_MISUSE` if a VFS has that name already, or [`rusqlite::Error::NulError`].
 pub fn register(name: &str, options: Options) -> rusqlite::Result<()> {
-    ffi::register(name, options)
+    connect::register(name, options)
 }

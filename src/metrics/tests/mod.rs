@@ -83,3 +83,10 @@ fn time_syncs(log: &ConsolidationMetrics) {
 fn over_two_seconds(log: &ConsolidationMetrics) -> ConsolidationMetricsSnapshot {
     ConsolidationMetricsSnapshot { elapsed: Duration::from_secs(2), ..log.snapshot() }
 }
+
+impl ConsolidationMetrics {
+    fn record_group(&self, commits: u64, frames: u64, bytes: u64) {
+        self.record_commits((commits, frames, bytes));
+        self.record_sync(commits);
+    }
+}

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::error::{Error, Result};
 use crate::format::{RECORD_LEN, Record, RecordFault};
-use crate::storage::{File, OpenMode, Storage, sibling, sync_parent};
+use crate::storage::{File, OpenMode, Storage, remove_if_present, sibling, sync_parent};
 
 #[derive(Debug)]
 pub(in crate::wal) struct Ledger {
@@ -34,6 +34,10 @@ impl Ledger {
             }
             record => Ok(record.ok()),
         }
+    }
+
+    pub(in crate::wal) fn remove(storage: &dyn Storage, database: &Path) -> Result<()> {
+        remove_if_present(storage, &path_beside(database))
     }
 
     /// Call [`save`](Self::save) before relying on it.

@@ -23,8 +23,12 @@ pub(super) use desk::Desk;
 pub(super) use fingerprint::fingerprint_of_file;
 pub(super) use ledger::Ledger;
 pub(super) use plan::Verdict;
+#[cfg(feature = "vfs")]
+pub(super) use run::run;
 pub(super) use run::{checkpoint, fold};
 pub(super) use schedule::Schedule;
+#[cfg(feature = "vfs")]
+pub(super) use schedule::replan;
 pub(super) use watch::Watch;
 
 use crate::lsn::Lsn;

@@ -65,17 +65,33 @@ pub(super) struct Demand {
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Plan {
+pub(in crate::wal) struct Plan {
     state: State,
     /// `None` if checkpoints are manual.
     configured: Option<u64>,
     /// Less than that for a while after the disk was full.
     threshold: u64,
+    /// The most that a reset leaves of the file, whatever the threshold.
+    most_kept: u64,
 }
 
 impl Plan {
     pub(super) fn new(threshold: Option<u64>) -> Plan {
-        Plan { state: State::Idle, configured: threshold, threshold: threshold.unwrap_or(u64::MAX) }
+        let (configured, threshold) = (threshold, threshold.unwrap_or(u64::MAX));
+        Plan { state: State::Idle, configured, threshold, most_kept: u64::MAX }
+    }
+
+    /// It takes effect with the next commit.
+    #[cfg(feature = "vfs")]
+    pub(in crate::wal) fn set_threshold(&mut self, threshold: Option<u64>) {
+        if threshold != self.configured {
+            (self.configured, self.threshold) = (threshold, threshold.unwrap_or(u64::MAX));
+        }
+    }
+
+    #[cfg(feature = "vfs")]
+    pub(in crate::wal) fn set_kept_bytes(&mut self, bytes: Option<u64>) {
+        self.most_kept = bytes.unwrap_or(u64::MAX);
     }
 
     pub(super) fn is_due(&self) -> bool {
@@ -90,8 +106,13 @@ impl Plan {
         matches!(self.state, State::Closed)
     }
 
-    /// The length at which submitters wait, and to which a reset cuts the file.
-    pub(super) fn ceiling(&self) -> u64 {
+    /// The length to which a reset cuts the file.
+    pub(super) fn kept_bytes(&self) -> u64 {
+        self.ceiling().min(self.most_kept)
+    }
+
+    /// The length at which submitters wait.
+    fn ceiling(&self) -> u64 {
         self.threshold.saturating_mul(2)
     }
 

@@ -19,6 +19,7 @@ use crate::log::WalFile;
 use crate::lsn::Lsn;
 use crate::metrics::{Phase, Stopwatch};
 use crate::wal::shared::Shared;
+use crate::wal::write::Paused;
 
 /// With no more than this left to copy, another round beside the commits gains nothing.
 const SMALL_REST_BYTES: u64 = 1 << 20;
@@ -34,6 +35,16 @@ pub(in crate::wal) fn checkpoint(shared: &Shared, mode: CheckpointMode) -> Resul
         CheckpointMode::Passive => shared.pages.oldest_pin().filter(|pin| *pin < goal),
         _ => shared.watch.wait_for_readers(shared, goal),
     };
+    run(shared, mode, goal, reader)
+}
+
+/// From step 3 on. It stops short of all readers if it is passive or has given up on `reader`.
+pub(in crate::wal) fn run(
+    shared: &Shared,
+    mode: CheckpointMode,
+    goal: Lsn,
+    reader: Option<Lsn>,
+) -> Result<CheckpointResult> {
     let result = shared.desk.work(&shared.coordinator, |ledger| {
         shared.coordinator.check_open()?;
         let mut run = Run::new(shared, ledger);
@@ -149,7 +160,7 @@ impl<'a> Run<'a> {
 
     /// Step 4. Returns the tail that needs too much to be carried over, if any.
     fn reset(&mut self, truncates: bool) -> Result<Option<Lsn>> {
-        let mut log = self.shared.appender.lock()?;
+        let mut log = self.pause()?;
         let pause = Stopwatch::start();
         // Guarded as a whole: a flusher is probably waiting for the lock, and after a failure it must
         // not acknowledge anything in the moment before the log is poisoned.
@@ -170,12 +181,21 @@ impl<'a> Run<'a> {
             if is_new {
                 log.restart(header)?;
             }
-            log.trim(if truncates { 0 } else { self.shared.schedule.tell(|plan| plan.ceiling()) })?;
+            log.trim(if truncates { 0 } else { self.shared.schedule.tell(|plan| plan.kept_bytes()) })?;
             Ok(Ok(None))
         });
         drop(log);
         self.shared.metrics.record_since(pause, Phase::CheckpointPause);
         held?
+    }
+
+    /// Pauses flushing. Commits that were written ahead of their flush are synced, since they must outlast
+    /// the process whatever becomes of the log.
+    fn pause(&self) -> Result<Paused<'a>> {
+        let mut log = self.shared.appender.lock()?;
+        log.sync()?;
+        self.shared.pages.make_durable(log.durable_lsn(), &|| ());
+        Ok(log)
     }
 
     /// Readers, the room and the plan go over to the new generation at one instant.
@@ -191,7 +211,7 @@ impl<'a> Run<'a> {
         if lsn == record.copied && !std::mem::replace(&mut record.complete, true) {
             self.ledger.save()?;
             if !was_reset {
-                self.shared.appender.lock()?.guarded_or_poisoned(WalFile::confirm)?;
+                self.pause()?.guarded_or_poisoned(WalFile::confirm)?;
             }
         }
         self.shared.metrics.record_checkpoint(self.pages_copied, was_reset);

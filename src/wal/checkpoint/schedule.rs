@@ -114,3 +114,14 @@ impl Schedule {
         join_other(thread);
     }
 }
+
+/// Changes the plan's sizes while the log is open.
+#[cfg(feature = "vfs")]
+pub(in crate::wal) fn replan(shared: &Shared, change: impl FnOnce(&mut Plan)) {
+    let Ok(space) = shared.appender.space() else { return };
+    shared.schedule.tell(|plan| {
+        change(plan);
+        space.set_soft_limit(plan.kept_bytes());
+    });
+    shared.coordinator.offer_room();
+}

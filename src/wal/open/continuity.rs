@@ -193,7 +193,8 @@ impl Found<'_> {
     /// Pages that the commits in `survey` write or cut may have been copied, by us or by SQLite.
     fn compare(&self, record: &Record, survey: &Survey) -> Result<Likeness> {
         let (page_size, commits) = (record.page_size, &survey.scan.commits);
-        if commits.is_empty() && self.database.size()? != page_size.times(record.fingerprint.page_count) {
+        let page_count = self.database.size()?.div_ceil(page_size.times(1));
+        if commits.is_empty() && page_count != u64::from(record.fingerprint.page_count) {
             return Ok(Likeness::Other);
         }
         let is_settled = record.complete || survey.header.is_some_and(|log| log.base() == record.copied);

@@ -25,7 +25,9 @@ pub(super) fn open_database(options: &Options, path: &Path, log_path: &Path) -> 
         return Ok(database);
     }
     // We create the database before its log, so a log with commits has lost its own.
-    if let Some(log) = File::open_if_present(storage, log_path, OpenMode::ReadWrite)? {
+    if !options.starts_afresh
+        && let Some(log) = File::open_if_present(storage, log_path, OpenMode::ReadWrite)?
+    {
         let survey = Survey::read(&log.shared_with_writers())?;
         // Unless another opener has made both just now.
         if let Some(database) = File::open_if_present(storage, path, OpenMode::ReadWrite)? {
@@ -75,9 +77,7 @@ pub(super) fn choose_header(
     survey: &Survey,
 ) -> Result<(Header, u32)> {
     let path = database.path();
-    let mut start = [0; 18];
-    database.read_padded(&mut start, 0)?;
-    let stated = sqlite_page_size(&start);
+    let stated = stated_page_size(database)?;
     if let (true, Some(stated), Some(logged)) = (survey.holds_data(), stated, survey.page_size())
         && stated != logged
     {
@@ -93,7 +93,7 @@ pub(super) fn choose_header(
     let unborn = !has_commits && len == 0;
     let found = stated.or(survey.page_size().filter(|_| !unborn || options.file.page_size.is_none()));
     let page_size = options.file.settle_page_size(found, path)?;
-    let page_count = page_count(path, len, page_size, has_commits)?;
+    let page_count = page_count(database, len, page_size, has_commits)?;
     let fits = |header: &Header| header.page_size == page_size && (header.base() == Lsn::ZERO) == (len == 0);
     if let Some(header) = survey.header.filter(|header| has_commits || fits(header)) {
         return Ok((header, page_count));
@@ -104,9 +104,22 @@ pub(super) fn choose_header(
     Ok((Header::new(page_size, Lsn::new((len > 0).into()), header.database_id()), page_count))
 }
 
-pub(super) fn page_count(path: &Path, len: u64, page_size: PageSize, log_has_commits: bool) -> Result<u32> {
-    // Only a checkpoint that was cut short can leave part of a page, and then the log has the size.
-    if !log_has_commits && !len.is_multiple_of(page_size.times(1)) {
+/// What the file says, if it is a SQLite database.
+fn stated_page_size(database: &File) -> Result<Option<PageSize>> {
+    let mut start = [0; 18];
+    database.read_padded(&mut start, 0).map(|()| sqlite_page_size(&start))
+}
+
+pub(super) fn page_count(
+    database: &File,
+    len: u64,
+    page_size: PageSize,
+    log_has_commits: bool,
+) -> Result<u32> {
+    let path = database.path();
+    // A checkpoint that was cut short can leave part of a page, and then the log has the size. SQLite
+    // pads such a page with zeros. In any other file it tells of a wrong page size.
+    if !log_has_commits && !len.is_multiple_of(page_size.times(1)) && stated_page_size(database)?.is_none() {
         let reason = format!("its {len} bytes are not a whole number of {}-byte pages", page_size.bytes());
         return Err(Error::incompatible(path, reason));
     }

@@ -2,6 +2,7 @@
 
 mod continuity;
 mod files;
+mod orphan;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -52,6 +53,9 @@ impl Wal {
 
         let database = open_database(&options, &path, &log_path)?;
         database.lock()?;
+        if options.starts_afresh && !options.read_only && database.size()? == 0 {
+            orphan::set_aside(&options, &path, &log_path)?;
+        }
         // Beside an empty database SQLite, too, takes a journal for a leftover.
         let leftover_journal = match database.size()? {
             0 => hot_journal(&*storage, &path)?,
@@ -131,7 +135,7 @@ fn decide(found: &Found<'_>, survey: &mut Survey) -> Result<(Header, Record, u32
     let path = database.path();
     let (mut header, page_count) = if let Some(header) = found.overtaken(survey)? {
         options.file.settle_page_size(Some(header.page_size), path)?;
-        (header, page_count(path, database.size()?, header.page_size, false)?)
+        (header, page_count(database, database.size()?, header.page_size, false)?)
     } else {
         let len = if found.is_only_marked(survey)? { 0 } else { database.size()? };
         let (mut header, page_count) = choose_header(options, database, len, survey)?;
@@ -172,11 +176,12 @@ fn assemble(options: Options, recovered: Recovered, writer: Option<(WalFile, Led
     let (Recovered { files, index, lineage, report }, (log, ledger)) = (recovered, writer.unzip());
     let metrics = log.as_ref().map_or_else(ConsolidationMetrics::for_log, |log| Arc::clone(&log.metrics));
     let start = (index.last(), index.at(index.last()).page_count, FramePosition(index.pages().len() as u64));
+    let overflow = options.overflow(files.0.path());
     Arc::new_cyclic(|shared| {
         let parts = Arc::new(Parts {
             origin: NEXT_ORIGIN.fetch_add(1, Relaxed),
             appender: Appender::new(log, index.at(index.base()).page_count == 0),
-            pages: Pages::new(files, index, lineage, Arc::clone(&metrics)),
+            pages: Pages::new(files, index, lineage, Arc::clone(&metrics), overflow),
             turns: Turns::new(),
             tails: Tails::new(&options),
             schedule: Schedule::new(options.clone(), shared.clone()),

@@ -19,7 +19,7 @@ use crate::format::{FRAME_HEADER_LEN, FrameHeader, Header, Lineage, PageSize};
 use crate::log::read_verified;
 use crate::lsn::{Lsn, Position};
 use crate::metrics::ConsolidationMetrics;
-use crate::storage::{File, Storage};
+use crate::storage::{File, Overflow, Storage};
 use crate::sync::{AtomicU64, Mutex, fence};
 
 #[derive(Debug)]
@@ -41,6 +41,8 @@ pub(in crate::wal) struct Pages {
     /// Mirrors the index's.
     page_size: AtomicUsize,
     metrics: Arc<ConsolidationMetrics>,
+    /// For the pages of large transactions.
+    pub(in crate::wal) overflow: Overflow,
 }
 
 /// What a reader sees.
@@ -57,6 +59,7 @@ impl Pages {
         index: Index,
         lineage: Lineage,
         metrics: Arc<ConsolidationMetrics>,
+        overflow: Overflow,
     ) -> Pages {
         let page_size = AtomicUsize::new(index.header.page_size.bytes());
         let versions = Versions::new(index, lineage);
@@ -64,7 +67,7 @@ impl Pages {
         let state =
             State { versions, pins: Pins::default(), carried: Carried::default(), hot: HotPages::default() };
         let state = CachePadded::new(Mutex::new(state));
-        Pages { database, log, state, moves: AtomicU64::new(0), page_size, metrics }
+        Pages { database, log, state, moves: AtomicU64::new(0), page_size, metrics, overflow }
     }
 
     pub(in crate::wal) fn database(&self) -> &File {
@@ -97,14 +100,21 @@ impl Pages {
         Ok(admission)
     }
 
-    /// Shows the next `commits` to snapshots, at the same instant as `acknowledge` does to their
+    /// Shows the commits up to `last` to snapshots, at the same instant as `acknowledge` does to their
     /// committers. Returns whether that was all.
-    pub(in crate::wal) fn make_durable(&self, commits: usize, acknowledge: &dyn Fn()) -> bool {
+    pub(in crate::wal) fn make_durable(&self, last: Lsn, acknowledge: &dyn Fn()) -> bool {
         let mut state = self.state.lock();
-        let is_idle = state.versions.make_durable(commits);
+        let is_idle = state.versions.make_durable(last);
         acknowledge();
         publish_sizes(&self.metrics, &state.versions);
         is_idle
+    }
+
+    /// Shows the commits up to `last`, which are written, to SQL readers.
+    #[cfg(feature = "vfs")]
+    pub(in crate::wal) fn make_visible(&self, last: Lsn) {
+        let versions = &mut self.state.lock().versions;
+        versions.visible = versions.visible.max(last);
     }
 
     pub(super) fn pin(&self, choose: impl FnOnce(&Versions) -> Lsn) -> Pin {
@@ -145,12 +155,17 @@ impl Pages {
                 return image.read(buf);
             }
             let (location, moves) = (state.versions.index.locate(page, lsn), self.moves.load(Relaxed));
-            let pending = if let Location::Frame(frame) = location {
-                state.versions.pending_image(frame)
-            } else {
-                None
-            };
-            if let Some(image) = pending.or_else(|| state.hot.get((page, location, moves), buf.len())) {
+            if let Location::Frame(frame) = location
+                && let Some((frames, slot)) = state.versions.pending_slot(frame)
+            {
+                if frames.in_memory(slot).is_some() {
+                    return frames.read(slot, buf);
+                }
+                let frames = Arc::clone(frames);
+                drop(state);
+                return frames.read(slot, buf);
+            }
+            if let Some(image) = state.hot.get((page, location, moves), buf.len()) {
                 buf.copy_from_slice(image);
                 return Ok(());
             }
@@ -194,7 +209,7 @@ impl Pages {
             let mut staging = Staging::new(header.page_size);
             // SQLite also logs pages that the same transaction then cuts off.
             let stage = |frame: &FrameHeader, image: &[u8]| match frame.page {
-                page if page <= page_count => staging.put(page, image, u64::MAX),
+                page if page <= page_count => staging.put(page, image, u64::MAX, &self.overflow),
                 _ => Ok(()),
             };
             let read = read_verified(self.log()?, &header, frames, &mut Vec::new(), stage);

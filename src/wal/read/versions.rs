@@ -1,9 +1,10 @@
 //! What has been submitted, and how far it has come. No I/O and no lock.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use super::Index;
-use crate::batch::Commit;
+use crate::batch::{Commit, Frames};
 use crate::format::{Header, Lineage};
 use crate::lsn::Lsn;
 
@@ -17,6 +18,8 @@ pub(in crate::wal) struct Versions {
     /// Covers every submitted commit of this generation.
     pub(in crate::wal) index: Index,
     pub(in crate::wal) durable: Lsn,
+    /// What SQL readers see: beyond `durable` only by commits that were written and chose to be deferred.
+    pub(in crate::wal) visible: Lsn,
     /// The database file holds, synced, everything up to here.
     pub(in crate::wal) copied: Lsn,
     /// The last commit that changed the database's size.
@@ -32,7 +35,8 @@ pub(in crate::wal) struct Versions {
 impl Versions {
     pub(super) fn new(index: Index, lineage: Lineage) -> Versions {
         let (durable, copied, pending, past) = (index.last(), index.base(), VecDeque::new(), VecDeque::new());
-        Versions { index, durable, copied, last_resize: Lsn::ZERO, lineage, pending, past, past_frames: 0 }
+        let (visible, last_resize) = (durable, Lsn::ZERO);
+        Versions { index, durable, visible, copied, last_resize, lineage, pending, past, past_frames: 0 }
     }
 
     /// This generation and those that are remembered, newest first.
@@ -55,17 +59,17 @@ impl Versions {
     }
 
     /// Returns whether that was all.
-    pub(super) fn make_durable(&mut self, commits: usize) -> bool {
-        self.pending.drain(..commits);
-        self.durable = self.durable.plus(commits as u64);
+    pub(super) fn make_durable(&mut self, last: Lsn) -> bool {
+        self.pending.drain(..last.since(self.durable) as usize);
+        (self.durable, self.visible) = (self.durable.max(last), self.visible.max(last));
         self.pending.is_empty()
     }
 
-    /// The page in `frame`, if that is not in the log yet.
-    pub(super) fn pending_image(&self, frame: u32) -> Option<&[u8]> {
+    /// The commit of `frame` and its slot there, if it is not durable yet.
+    pub(super) fn pending_slot(&self, frame: u32) -> Option<(&Arc<Frames>, usize)> {
         (frame >= self.index.at(self.durable).end).then(|| {
             let (owner, slot) = self.index.owner(frame);
-            self.pending[owner.since(self.durable) as usize - 1].frames.image(slot)
+            (&self.pending[owner.since(self.durable) as usize - 1].frames, slot)
         })
     }
 

@@ -63,7 +63,7 @@ pub(in crate::wal) fn find_room(parts: &Parts, versions: &Versions, commit: Comm
 
 /// Refuses frames that not even an empty log would take.
 pub(in crate::wal) fn check_limits(options: &Options, frames: &Frames) -> Result<()> {
-    check_transaction_size(frames.page_bytes(), options.max_transaction_bytes)?;
+    check_transaction_size(frames.page_bytes(), options.transaction_limit())?;
     let limit = options.log_limit(frames.page_size());
     if frames.page_size().frame_offset(frames.len() as u64) > limit {
         return Err(Error::LogFull { limit, held_by: None });

@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::lsn::Lsn;
 use crate::wal::{Snapshot, Wal};
 
-fn turn_of(batch: &TransactionFrameBatch) -> Option<&Turn> {
+pub(super) fn turn_of(batch: &TransactionFrameBatch) -> Option<&Turn> {
     batch.permit.as_ref()?.downcast_ref()
 }
 

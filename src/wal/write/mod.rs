@@ -1,6 +1,8 @@
 //! How a transaction gets in: staging, the writer's turn, conflicts, room, and the flush.
 
 mod admit;
+#[cfg(feature = "vfs")]
+mod ahead;
 mod appender;
 mod commit;
 mod conflict;
@@ -9,6 +11,6 @@ mod transaction;
 mod turn;
 
 pub(super) use admit::{check_limits, find_room};
-pub(super) use appender::Appender;
+pub(super) use appender::{Appender, Paused};
 pub use transaction::Transaction;
 pub(super) use turn::Turns;

@@ -4,17 +4,17 @@ use crate::batch::Commit;
 use crate::commit::{Room, Sink};
 use crate::error::Result;
 use crate::log::Shortfall;
+use crate::lsn::Lsn;
 use crate::metrics::{Phase, Stopwatch};
 use crate::wal::checkpoint::Verdict;
 use crate::wal::shared::Parts;
 
 impl Sink for Parts {
-    fn flush(&self, group: &[Commit], acknowledge: &dyn Fn()) -> Result<()> {
-        let mut log = self.appender.lock()?;
-        log.append(group)?;
+    fn flush(&self, group: &[Commit], last: Lsn, acknowledge: &dyn Fn()) -> Result<()> {
+        let mut log = self.appender.flush(group, last)?;
         log.guarded(|log| self.appender.mark_database(self.pages.database(), log.header.page_size))?;
         let watch = Stopwatch::start_detailed();
-        if self.pages.make_durable(group.len(), acknowledge) {
+        if self.pages.make_durable(last, acknowledge) {
             log.rest();
         }
         drop(log);

@@ -15,7 +15,8 @@ use crate::metrics::{Phase, Stopwatch};
 use crate::sync::plain::Mutex;
 use crate::wal::{Snapshot, Wal};
 
-/// Pages staged in memory, on top of every commit submitted when it began, durable or not.
+/// Pages staged on top of every commit submitted when it began, durable or not. The first 16 MiB are in
+/// memory, and the rest in a file with no name.
 ///
 /// [`seal`](Self::seal) it and commit the batch. It cannot become durable before what it read does.
 ///
@@ -168,9 +169,8 @@ impl Transaction {
     pub fn read_page(&self, page: u32, buf: &mut [u8]) -> Result<()> {
         self.check_process()?;
         self.base.page_size.check(page, buf.len())?;
-        if let Some(image) = self.staging.get(page) {
-            buf.copy_from_slice(image);
-            return Ok(());
+        if let Some(slot) = self.staging.slot(page) {
+            return self.staging.frames().read(slot, buf);
         }
         if page > self.page_count {
             return Err(Error::PageBeyondSize { page, page_count: self.page_count() });
@@ -193,13 +193,13 @@ impl Transaction {
     /// # Errors
     /// [`Error::PageZero`], [`Error::WrongPageLength`], [`Error::TransactionTooLarge`], or
     /// [`Error::PageBeyondSize`] above a [`set_page_count`](Self::set_page_count). The transaction
-    /// stays as it was.
+    /// stays as it was. After [`Error::Io`], from the file of a large one, it does too, or else cannot be sealed.
     pub fn write_page(&mut self, page: u32, image: &[u8]) -> Result<()> {
         self.check_process()?;
         if self.size_is_fixed && page > self.page_count {
             return Err(Error::PageBeyondSize { page, page_count: self.page_count });
         }
-        self.staging.put(page, image, self.limit())?;
+        self.stage(page, image)?;
         self.page_count = self.page_count.max(page);
         Ok(())
     }
@@ -248,7 +248,7 @@ impl Transaction {
     ///
     /// # Errors
     /// [`Error::EmptyBatch`] if it [`is_empty`](Self::is_empty); it is then rolled back, which can give
-    /// [`Error::OutcomeUnknown`] instead. After a resize, also those of reading and writing a page.
+    /// [`Error::OutcomeUnknown`] instead. Also those of reading and writing a page.
     pub fn seal(mut self) -> Result<TransactionFrameBatch> {
         self.check_process()?;
         if self.resized && !self.is_empty() {
@@ -289,10 +289,19 @@ impl Transaction {
     ///
     /// # Errors
     /// As [`rollback`](Self::rollback).
-    pub fn rollback_to_snapshot(mut self) -> Result<Snapshot> {
-        drop(self.turn);
-        self.observed.any.store(true, Relaxed);
-        self.observed.settle().map(|()| self.base)
+    pub fn rollback_to_snapshot(self) -> Result<Snapshot> {
+        self.check_process()?;
+        let base = self.rollback_at_once();
+        if base.lsn() > base.wal.durable_lsn() {
+            base.wal.wait_for_lsn(base.lsn())?;
+        }
+        Ok(base)
+    }
+
+    /// Leaves it to the caller to wait for what the transaction began from.
+    pub(super) fn rollback_at_once(self) -> Snapshot {
+        self.observed.any.store(false, Relaxed);
+        self.base
     }
 
     /// Chooses the page size of a database that is still empty, for an engine that learns it late.
@@ -320,13 +329,13 @@ impl Transaction {
     fn stage_resize(&mut self) -> Result<()> {
         let mut image = vec![0; self.base.page_size.bytes()];
         for page in (self.low_water..self.base.page_count().min(self.page_count)).map(|page| page + 1) {
-            if self.staging.get(page).is_none() {
-                self.staging.put(page, &image, self.limit())?;
+            if self.staging.slot(page).is_none() {
+                self.stage(page, &image)?;
             }
         }
         if self.staging.frames().len() == 0 {
             self.read_page(self.page_count, &mut image)?;
-            self.staging.put(self.page_count, &image, self.limit())?;
+            self.stage(self.page_count, &image)?;
         }
         Ok(())
     }
@@ -335,7 +344,8 @@ impl Transaction {
         self.base.wal.shared().coordinator.process.check()
     }
 
-    fn limit(&self) -> u64 {
-        self.base.wal.shared().options.max_transaction_bytes
+    fn stage(&mut self, page: u32, image: &[u8]) -> Result<()> {
+        let shared = self.base.wal.shared();
+        self.staging.put(page, image, shared.options.transaction_limit(), &shared.pages.overflow)
     }
 }

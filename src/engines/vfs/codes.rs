@@ -1,0 +1,29 @@
+//! The numbers of `sqlite3.h` that the VFS uses, less their prefix.
+
+use std::ffi::c_int;
+
+macro_rules! numbers {
+    ($($name:ident = $value:expr),* $(,)?) => { $(pub(in crate::engines) const $name: c_int = $value;)* };
+}
+
+numbers! {
+    OK = 0, ERROR = 1, BUSY = 5, READONLY = 8, IOERR = 10, NOTFOUND = 12, FULL = 13, CANTOPEN = 14, MISUSE = 21,
+    OK_LOAD_PERMANENTLY = OK | 1 << 8,
+    BUSY_SNAPSHOT = BUSY | 2 << 8,
+    IOERR_READ = IOERR | 1 << 8, IOERR_SHORT_READ = IOERR | 2 << 8, IOERR_WRITE = IOERR | 3 << 8,
+    IOERR_FSYNC = IOERR | 4 << 8, IOERR_TRUNCATE = IOERR | 6 << 8, IOERR_FSTAT = IOERR | 7 << 8,
+    IOERR_UNLOCK = IOERR | 8 << 8, IOERR_NOMEM = IOERR | 12 << 8, IOERR_ACCESS = IOERR | 13 << 8,
+    IOERR_LOCK = IOERR | 15 << 8, IOERR_CLOSE = IOERR | 16 << 8, IOERR_SHMLOCK = IOERR | 20 << 8,
+    IOERR_SHMMAP = IOERR | 21 << 8,
+
+    OPEN_READONLY = 0x1, OPEN_READWRITE = 0x2, OPEN_CREATE = 0x4, OPEN_MAIN_DB = 0x100,
+    OPEN_MAIN_JOURNAL = 0x800, OPEN_SUPER_JOURNAL = 0x4000, OPEN_WAL = 0x8_0000,
+    ACCESS_EXISTS = 0,
+    LOCK_NONE = 0, LOCK_SHARED = 1,
+    SHM_LOCK = 2, SHM_EXCLUSIVE = 8,
+    IOCAP_SAFE_APPEND = 0x200, IOCAP_SEQUENTIAL = 0x400, IOCAP_POWERSAFE_OVERWRITE = 0x1000,
+
+    FCNTL_SIZE_HINT = 5, FCNTL_CHUNK_SIZE = 6, FCNTL_FILE_POINTER = 7, FCNTL_PERSIST_WAL = 10,
+    FCNTL_VFSNAME = 12, FCNTL_PRAGMA = 14, FCNTL_BUSYHANDLER = 15, FCNTL_MMAP_SIZE = 18, FCNTL_SYNC = 21,
+    FCNTL_COMMIT_PHASETWO = 22, FCNTL_PDB = 30, FCNTL_RESERVE_BYTES = 38,
+}

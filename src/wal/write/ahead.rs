@@ -1,0 +1,60 @@
+//! Commits that are written, and shown to SQL readers, ahead of their sync.
+
+use super::admit::admit;
+use super::commit::turn_of;
+use crate::batch::TransactionFrameBatch;
+use crate::commit::{Admission, Durability, Intent};
+use crate::error::{Error, Result};
+use crate::lsn::Lsn;
+use crate::wal::{Snapshot, Transaction, Wal};
+
+impl Wal {
+    /// As [`snapshot`](Self::snapshot), with the commits of [`commit_written`](Self::commit_written).
+    pub(crate) fn visible_snapshot(&self) -> Result<Snapshot> {
+        self.shared().coordinator.check_open().map(|()| self.pin(|versions| versions.visible))
+    }
+
+    /// As [`Transaction::rollback_to_snapshot`], but it does not wait for what is visible anyway.
+    pub(crate) fn rollback_to_visible(&self, tx: Transaction) -> Result<Snapshot> {
+        let base = tx.rollback_at_once();
+        if self.is_visible(base.lsn()) { Ok(base) } else { self.wait_for_lsn(base.lsn()).map(|()| base) }
+    }
+
+    pub(crate) fn is_visible(&self, lsn: Lsn) -> bool {
+        lsn <= self.durable_lsn() || self.shared().pages.inspect(|versions| lsn <= versions.visible)
+    }
+
+    /// Commits the batch of an exclusive transaction, and returns a snapshot at it once it would outlast
+    /// the process. Its sync starts within `deferred_interval`.
+    ///
+    /// It keeps the turn until then. So a commit before it that is not visible is one that wants to be
+    /// synced first, and this one waits for that.
+    pub(crate) fn commit_written(&self, batch: TransactionFrameBatch) -> Result<Snapshot> {
+        let (shared, mut accepted) = (self.shared(), None);
+        if let Some(before) =
+            batch.snapshot.as_ref().map(|read| read.lsn).filter(|lsn| !self.is_visible(*lsn))
+        {
+            shared.coordinator.wait_urgently(before)?;
+        }
+        let (intent, bytes) = (Intent::commit_with(Some(Durability::Deferred)), batch.frames.log_bytes());
+        drop(shared.coordinator.submit(intent, bytes, &mut |lsn, page_count| {
+            let admission = admit(shared, &batch, turn_of(&batch), page_count)?;
+            if let Admission::Accepted(commit) = &admission {
+                accepted = Some((commit.clone(), self.pin(|_| lsn)));
+            }
+            Ok(admission)
+        })?);
+        let (commit, snapshot) = accepted.ok_or(Error::Closed)?;
+        loop {
+            let durable = self.durable_lsn();
+            // After a failure the flusher finds the log stopped, and tells everybody.
+            if durable >= snapshot.lsn()
+                || shared.appender.write_ahead(&commit, snapshot.lsn()).unwrap_or(false)
+            {
+                shared.pages.make_visible(snapshot.lsn());
+                return Ok(snapshot);
+            }
+            shared.coordinator.wait_urgently(durable.plus(1))?;
+        }
+    }
+}
