@@ -52,7 +52,7 @@ impl CommittedBatch {
 
     /// Reads one batch, and not a byte more; `None` if `input` ends before one starts. It takes room
     /// only as bytes arrive, up to `max_bytes` of pages: 16 MiB in memory, and the rest in a file with no
-    /// name in the system's temporary folder.
+    /// name in the system's temporary folder, if that has room.
     ///
     /// # Errors
     /// [`Error::InvalidEncoding`] for damaged or cut input, [`Error::TransactionTooLarge`] above
@@ -83,13 +83,21 @@ impl CommittedBatch {
             PageSize::new(page_size as usize).map_err(|_| invalid("its page size is impossible"))?;
         check_transaction_size(page_size.times(frames), max_bytes)?;
 
-        let mut staging = Staging::new(page_size);
+        let (mut staging, mut overflow) = (Staging::new(page_size), Overflow::TemporaryFolder);
         let mut image = vec![0; page_size.bytes()];
         for _ in 0..frames {
             let page = read_word(&mut input)?;
             fill(&mut input, &mut image)?;
             crc = crc32c_append(crc32c_append(crc, &page.to_be_bytes()), &image);
-            staging.put(page, &image, max_bytes, &Overflow::TemporaryFolder).map_err(unless_io)?;
+            match staging.put(page, &image, max_bytes, &overflow) {
+                // Otherwise a follower with a small temporary folder could never get past this batch.
+                Err(error) if error.is_disk_full() => {
+                    (staging, overflow) = (staging.into_memory()?, Overflow::Nowhere);
+                    staging.put(page, &image, max_bytes, &overflow)
+                }
+                staged => staged,
+            }
+            .map_err(unless_io)?;
         }
         if read_word(&mut input)? != crc {
             return Err(invalid("its pages fail their CRC"));

@@ -62,6 +62,7 @@ impl Frames {
     }
 
     pub(crate) fn read(&self, slot: usize, buf: &mut [u8]) -> Result<()> {
+        self.spill.as_ref().map_or(Ok(()), |spill| spill.check())?;
         match place(self.page_size, self.spill.as_ref(), slot) {
             Place::Memory { chunk, range } => buf.copy_from_slice(&self.buffers.chunks[chunk][range]),
             Place::Spilled(spill, place) => spill.read(place, buf)?,

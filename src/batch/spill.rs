@@ -46,6 +46,7 @@ impl Spill {
     }
 
     pub(super) fn read(&self, place: usize, buf: &mut [u8]) -> Result<()> {
+        self.check()?;
         self.file.read(buf, self.offset(place))?;
         if crc32c(buf) != self.sums[place].crc {
             return Err(self.file.error(io::Error::new(ErrorKind::InvalidData, "a page in it has changed")));
@@ -65,8 +66,12 @@ impl Spill {
     }
 
     /// Fails if any page is not as it was given.
+    pub(super) fn check(&self) -> Result<()> {
+        self.failure.clone().map_or(Ok(()), Err)
+    }
+
     pub(super) fn seal(&mut self) -> Result<()> {
-        self.failure.take().map_or(Ok(()), Err)?;
+        self.check()?;
         if !self.sums.is_empty() {
             let len = usize::try_from(self.offset(self.sums.len()));
             let len = len.map_err(|_| self.file.error(ErrorKind::OutOfMemory.into()))?;

@@ -48,6 +48,15 @@ impl Staging {
         Ok(())
     }
 
+    /// The same pages, with none spilled.
+    pub(super) fn into_memory(self) -> Result<Staging> {
+        let (mut copy, mut buf) = (Staging::new(self.frames.page_size()), Vec::new());
+        for (slot, page) in self.frames.numbers().iter().enumerate() {
+            copy.put(*page, self.frames.fetch(slot, &mut buf)?, u64::MAX, &Overflow::Nowhere)?;
+        }
+        Ok(copy)
+    }
+
     /// Forgets the pages above `page_count`. Should that fail, so does [`seal`](Self::seal).
     pub(crate) fn discard_above(&mut self, page_count: u32) {
         for slot in (0..self.frames.len()).rev() {

@@ -1,5 +1,7 @@
 //! SQLite's WAL format, and what walfold adds to it: bytes in, values out, no I/O. `docs/formats.md` has the layout.
 
+#[cfg(feature = "vfs")]
+mod blank;
 mod checksum;
 mod frame;
 mod header;
@@ -11,6 +13,8 @@ mod scan;
 mod simd;
 mod wal_index;
 
+#[cfg(feature = "vfs")]
+pub(crate) use blank::blank_page;
 pub(crate) use checksum::{ByteOrder, Checksum};
 pub(crate) use frame::{FRAME_HEADER_LEN, FrameHeader};
 pub(crate) use header::{HEADER_LEN, Header, HeaderFault, PageSize, sqlite_page_size};

@@ -37,7 +37,7 @@ impl Overflow {
     }
 }
 
-/// None of its errors poisons a log.
+/// Its errors count as a full disk, so they poison no log until a commit has been admitted.
 #[derive(Debug)]
 pub(crate) struct TemporaryFile {
     file: Descriptor,

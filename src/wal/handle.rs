@@ -119,15 +119,16 @@ impl fmt::Debug for Wal {
 }
 
 /// What closing leaves of the log.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Leave {
+#[derive(Clone, Copy)]
+pub(super) enum Leave<'a> {
     Log,
     Header,
+    /// Unless this then says that the names have come to be another database's.
     #[cfg_attr(not(feature = "vfs"), allow(dead_code))]
-    Nothing,
+    Nothing(&'a dyn Fn() -> bool),
 }
 
-pub(super) fn close(shared: &Shared, leave: Leave) -> Result<()> {
+pub(super) fn close(shared: &Shared, leave: Leave<'_>) -> Result<()> {
     /// Lets go of everything, even if the storage panics.
     struct Release<'a>(&'a Shared);
     impl Drop for Release<'_> {
@@ -146,17 +147,20 @@ pub(super) fn close(shared: &Shared, leave: Leave) -> Result<()> {
     let _release = Release(shared);
     shared.coordinator.drain()?;
     shared.schedule.stop();
-    let folded = if leave == Leave::Log { Ok(()) } else { checkpoint::fold(shared) };
+    let folded = if matches!(leave, Leave::Log) { Ok(()) } else { checkpoint::fold(shared) };
     // So that the next opening can tell an older copy of the log from this one.
     let closed = folded.and_then(|()| {
         shared.desk.work(&shared.coordinator, |ledger| {
             (ledger.record.reached, ledger.record.in_use) = (shared.coordinator.durable_lsn(), false);
             ledger.jot()?;
-            if leave == Leave::Nothing {
+            if matches!(leave, Leave::Nothing(has_its_name) if has_its_name()) {
                 // No sync: should they come back, they are an empty log and its record.
                 let storage = &*shared.options.file.storage;
                 remove_if_present(storage, shared.pages.log()?.path())?;
-                Ledger::remove(storage, shared.pages.database().path())?;
+                // Only the record keeps a fixed identity from being used for another history.
+                if shared.options.file.database_id.is_none() {
+                    Ledger::remove(storage, shared.pages.database().path())?;
+                }
             }
             Ok(())
         })

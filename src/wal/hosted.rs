@@ -3,6 +3,7 @@
 use super::handle::{Leave, close};
 use super::{CheckpointMode, Options, Wal, checkpoint};
 use crate::error::Result;
+use crate::format::blank_page;
 use crate::lsn::Lsn;
 use crate::storage::Overflow;
 
@@ -50,10 +51,17 @@ impl Wal {
         checkpoint::run(self.shared(), mode, goal, None).map(|result| result.was_reset())
     }
 
-    /// Changes [`Options::checkpoint_bytes`] to the size of so many frames.
+    /// Page 1 of a database with no tables.
+    pub(crate) fn blank_page(&self) -> Vec<u8> {
+        blank_page(self.shared().pages.inspect(|versions| versions.index.header.page_size), 1)
+    }
+
+    /// Starts checkpoints at so many frames, or never for 0. `None` goes back to
+    /// [`Options::checkpoint_bytes`].
     pub(crate) fn set_checkpoint_frames(&self, frames: Option<u32>) {
         let page_size = self.shared().pages.inspect(|versions| versions.index.header.page_size);
-        let threshold = frames.map(|frames| page_size.frame_offset(frames.into()));
+        let bytes = |frames: u32| (frames > 0).then(|| page_size.frame_offset(frames.into()));
+        let threshold = frames.map_or(self.options().checkpoint_bytes, bytes);
         checkpoint::replan(self.shared(), |plan| plan.set_threshold(threshold));
     }
 
@@ -63,7 +71,7 @@ impl Wal {
     }
 
     /// As [`close`](Self::close), and removes the log and the side file. The LSN and the identity go with them.
-    pub(crate) fn close_to_one_file(&self) -> Result<()> {
-        close(self.shared(), Leave::Nothing)
+    pub(crate) fn close_to_one_file(&self, has_its_name: &dyn Fn() -> bool) -> Result<()> {
+        close(self.shared(), Leave::Nothing(has_its_name))
     }
 }

@@ -6,10 +6,12 @@ use std::thread;
 
 use rusqlite::Connection;
 use rusqlite::ffi::SQLITE_LOCKED;
+use walfold::Options;
+use walfold::sqlite::Database;
 
 use crate::beside::{Side, same};
 use crate::common::eventually;
-use crate::support::{Dir, code, number, run, series, try_rows, xs};
+use crate::support::{Dir, code, connect, number, run, series, try_rows, xs};
 
 const MODES: [&str; 4] = ["PASSIVE", "FULL", "RESTART", "TRUNCATE"];
 
@@ -156,4 +158,25 @@ fn journal_size_limit_cuts_the_log_when_it_starts_again() {
         });
         assert_eq!(is_small, limit >= 0);
     }
+}
+
+#[test]
+fn a_checkpoint_makes_the_file_whole_outside_wal_mode_too() {
+    same(|side| {
+        let connection = started(side);
+        run(&connection, "PRAGMA journal_mode = DELETE");
+        let at_once = copied(&side.dir);
+        run(&connection, "INSERT INTO t VALUES (4)");
+        (at_once, checkpoint(&connection, "TRUNCATE"), copied(&side.dir))
+    });
+}
+
+#[test]
+fn wal_autocheckpoint_goes_with_its_connection() {
+    let dir = Dir::new();
+    let database = Database::open(dir.db(), Options::default().checkpoint_bytes(64 << 10)).unwrap();
+    run(&connect(&database), "PRAGMA wal_autocheckpoint = 0; CREATE TABLE t(x)");
+    let connection = connect(&database);
+    (0..200).for_each(|_| run(&connection, "INSERT INTO t VALUES (1)"));
+    assert!(log_len(&dir) <= 128 << 10);
 }

@@ -167,3 +167,47 @@ fn a_connection_waits_with_its_busy_handler_for_the_files_to_come_free() {
     drop(holder);
     assert_eq!(waiter.join().unwrap(), (vec![1], true));
 }
+
+#[test]
+fn a_reader_in_the_middle_of_a_file_in_rollback_mode_keeps_no_reader_out() {
+    same(|side| {
+        run(&side.dir.stock(), ONE_ROW);
+        let reader = side.open_with("mode=ro").unwrap();
+        run(&reader, "BEGIN; SELECT * FROM t");
+        xs(&side.open())
+    });
+}
+
+#[test]
+fn a_file_of_one_byte_is_empty() {
+    same(|side| {
+        fs::write(side.dir.db(), "\n").unwrap();
+        run(&side.open(), ONE_ROW);
+        xs(&side.dir.stock())
+    });
+}
+
+#[test]
+fn a_file_that_replaces_one_under_a_forgotten_connection_opens_as_it_is() {
+    let (dir, other) = (Dir::new(), Dir::new());
+    let forgotten = dir.open();
+    run(&forgotten, ONE_ROW);
+    run(&other.stock(), "CREATE TABLE t AS SELECT 2 x");
+    fs::rename(other.db(), dir.db()).unwrap();
+    assert_eq!(xs(&dir.open()), [2]);
+}
+
+#[test]
+fn a_fixed_identity_is_not_given_to_a_second_history() {
+    for deletes in [false, true] {
+        let dir = Dir::new();
+        let open = |dir: &Dir| Database::open(dir.db(), Options::default().database_id(77)).unwrap();
+        let database = open(&dir);
+        run(&database.connect().unwrap(), &format!("{ONE_ROW}; PRAGMA journal_mode = DELETE; DELETE FROM t"));
+        let crashed = dir.crash_copy();
+        fs::remove_file(crashed.db()).unwrap();
+        drop(database);
+        let again = open(if deletes { &crashed } else { &dir });
+        assert_ne!(again.wal().snapshot().position().database_id(), Some(77));
+    }
+}

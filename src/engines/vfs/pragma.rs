@@ -16,14 +16,22 @@ const STATS_BYTES: usize = 64 << 10;
 /// In SQLite's order, since any start of a name will do.
 const JOURNAL_MODES: [&str; 6] = ["delete", "persist", "off", "truncate", "memory", "wal"];
 
+/// Where SQLite is with a file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Stage {
+    Other,
+    WalMode,
+    WalTransaction,
+}
+
 /// The pragma's answer, or `None` to let SQLite go on with it. Both texts are in lower case.
 pub(super) fn run(
     settings: &mut Settings,
     (name, value): (&str, Option<&str>),
-    is_in_wal_transaction: bool,
+    stage: Stage,
 ) -> Outcome<Option<&'static str>> {
     match (name, value) {
-        ("journal_mode", _) => return Ok(journal_mode(settings, value, is_in_wal_transaction)),
+        ("journal_mode", _) => return Ok(journal_mode(settings, value, stage)),
         // In that mode SQLite would no longer say where its transactions begin and end.
         ("locking_mode", _) => {
             settings.is_exclusive =
@@ -33,7 +41,6 @@ pub(super) fn run(
         ("wal_autocheckpoint", Some(value)) => {
             let frames = i32::try_from(number(value)).map_or(0, |frames| frames.max(0).unsigned_abs());
             settings.automatic_frames = Some(frames);
-            settings.request(Request::CheckpointFrames(Some(frames).filter(|frames| *frames > 0)));
         }
         ("journal_size_limit", Some(value)) => {
             settings.request(Request::KeptBytes(number(value).try_into().ok()))
@@ -44,11 +51,7 @@ pub(super) fn run(
     Ok(None)
 }
 
-fn journal_mode(
-    settings: &mut Settings,
-    value: Option<&str>,
-    is_in_wal_transaction: bool,
-) -> Option<&'static str> {
+fn journal_mode(settings: &mut Settings, value: Option<&str>, stage: Stage) -> Option<&'static str> {
     match value.and_then(|value| JOURNAL_MODES.into_iter().find(|mode| mode.starts_with(value))) {
         None => {}
         Some("wal") => {
@@ -56,7 +59,11 @@ fn journal_mode(
             settings.request(Request::Format(Format::Wal));
         }
         // SQLite would refuse to leave a mode that the application may never have asked for.
-        Some(_) if is_in_wal_transaction => return Some(if settings.journal_is_off { "off" } else { "wal" }),
+        Some(_) if stage == Stage::WalTransaction => {
+            return Some(if settings.journal_is_off { "off" } else { "wal" });
+        }
+        // The file hears of it if SQLite does leave.
+        Some(mode) if stage == Stage::WalMode && mode != "off" => settings.journal_is_off = false,
         Some(mode) => {
             // With no journal, a failed statement would stay half done.
             settings.journal_is_off = mode == "off";

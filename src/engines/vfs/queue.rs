@@ -25,6 +25,9 @@ const CUSTOM_HANDLER_WAIT: Duration = Duration::from_millis(10);
 /// Grants are added up to this much before a writer sleeps on them.
 const LEAST_WAIT: Duration = Duration::from_millis(15);
 
+/// A longer sleep is the application's own.
+const LONGEST_BUSY_SLEEP: Duration = Duration::from_millis(100);
+
 /// How long the writer that is next in line yields before it sleeps again.
 const STAY_AWAKE: Duration = Duration::from_micros(200);
 
@@ -47,7 +50,7 @@ pub(super) fn expect_sleep() {
 
 /// Offers a sleep to the queue. If this returns `false`, the caller has to sleep.
 pub(super) fn grant(time: Duration) -> bool {
-    let expected = matches!(SLEEP.replace(Sleep::Real), Sleep::Expected);
+    let expected = matches!(SLEEP.replace(Sleep::Real), Sleep::Expected) && time <= LONGEST_BUSY_SLEEP;
     if expected {
         SLEEP.set(Sleep::Granted(time));
     }

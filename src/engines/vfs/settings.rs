@@ -34,7 +34,6 @@ pub(super) struct Settings {
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Request {
     Format(Format),
-    CheckpointFrames(Option<u32>),
     KeptBytes(Option<u64>),
 }
 
@@ -92,7 +91,6 @@ impl Settings {
         for request in self.requests.drain(..) {
             match request {
                 Request::Format(format) => shared.set_wish(Some(format)),
-                Request::CheckpointFrames(frames) => shared.wal().set_checkpoint_frames(frames),
                 Request::KeptBytes(bytes) => shared.wal().set_kept_bytes(bytes),
             }
         }

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::codes::IOERR_CLOSE;
 use super::failure::Outcome;
@@ -28,6 +29,8 @@ pub(in crate::engines) struct Shared {
     wish: Mutex<Option<Format>>,
     /// A commit has looked at page 1 since the opening, and since that wish.
     header_is_settled: AtomicBool,
+    /// The `wal_autocheckpoint` of the last connection to commit.
+    automatic_frames: Mutex<Option<u32>>,
     /// The LSN and the frames of the last checkpoint that SQL asked for and that reset the log.
     pub(super) last_checkpoint: Mutex<Option<(Lsn, u32)>>,
     /// Dropped after the close, so that the next opener finds the files unlocked.
@@ -44,6 +47,7 @@ impl Shared {
             keeps_log: AtomicBool::new(wal.recovery_report().file_bytes() > 0),
             wish: Mutex::default(),
             header_is_settled: AtomicBool::new(false),
+            automatic_frames: Mutex::default(),
             last_checkpoint: Mutex::default(),
             claim,
             wal,
@@ -72,6 +76,13 @@ impl Shared {
         }
     }
 
+    /// As in SQLite, the setting of whoever commits is what counts.
+    pub(super) fn checkpoint_at(&self, frames: Option<u32>) {
+        if std::mem::replace(&mut *self.automatic_frames.lock(), frames) != frames {
+            self.wal.set_checkpoint_frames(frames);
+        }
+    }
+
     /// Whether it falls to the caller's commit to look at page 1.
     pub(super) fn settle_header(&self) -> bool {
         !self.header_is_settled.load(Relaxed) && !self.header_is_settled.swap(true, Relaxed)
@@ -87,11 +98,20 @@ impl Shared {
         if !self.wal.is_writable().unwrap_or(false) {
             return Ok(false);
         }
+        if self.wish() == Some(Format::Wal)
+            && self.wal.visible_snapshot()?.page_count() == 0
+            && let Ok(mut tx) = self.wal.begin_exclusive_timeout(Duration::ZERO)
+            && tx.page_count() == 0
+        {
+            // SQLite took itself to be in WAL mode already, so it made no page to say so.
+            tx.write_page(1, &self.wal.blank_page())?;
+            self.wal.commit(tx.seal()?)?;
+        }
         let mut header = header_of(&self.wal)?;
         let differs =
             |wish: &Format| header.is_plain() && header.format().is_some_and(|format| format != *wish);
         if let Some(wish) = self.wish().filter(differs)
-            && let Ok(tx) = self.wal.begin_exclusive_timeout(std::time::Duration::ZERO)
+            && let Ok(tx) = self.wal.begin_exclusive_timeout(Duration::ZERO)
         {
             let mut writer = Writer::new(tx);
             header.set_format(wish);
@@ -103,7 +123,7 @@ impl Shared {
         let is_unneeded = self.wal.force_flush()? == self.opened_at
             || is_rollback && (header.is_plain() || !self.was_empty);
         let is_wanted = is_rollback && self.wish() == Some(Format::Rollback);
-        Ok((is_wanted || is_unneeded && !self.keeps_log.load(Relaxed)) && self.claim.names_the_same_file())
+        Ok(is_wanted || is_unneeded && !self.keeps_log.load(Relaxed))
     }
 }
 
@@ -122,8 +142,11 @@ impl Drop for Shared {
             return;
         }
         let stands_alone = self.prepare_to_close();
-        let closed =
-            if matches!(stands_alone, Ok(true)) { self.wal.close_to_one_file() } else { self.wal.close() };
+        let closed = if matches!(stands_alone, Ok(true)) {
+            self.wal.close_to_one_file(&|| self.claim.names_the_same_file())
+        } else {
+            self.wal.close()
+        };
         // Nobody is left to tell but SQLite's error log. The next open recovers every commit.
         if let Some(failure) = closed.err().map(Into::into).or(stands_alone.err()) {
             self.api.report(&failure, IOERR_CLOSE);

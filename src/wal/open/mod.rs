@@ -39,7 +39,7 @@ impl Wal {
     /// # Errors
     /// [`Error::InvalidOption`], [`Error::Locked`], [`Error::Damaged`] and [`Error::Incompatible`]
     /// change nothing. [`Error::Io`] loses nothing.
-    pub fn open(path: impl AsRef<Path>, options: Options) -> Result<Wal> {
+    pub fn open(path: impl AsRef<Path>, mut options: Options) -> Result<Wal> {
         options.validate()?;
         let storage = Arc::clone(&options.file.storage);
         let path = storage.resolve(path.as_ref()).map_err(|e| Error::io("open", path.as_ref(), e))?;
@@ -53,8 +53,9 @@ impl Wal {
 
         let database = open_database(&options, &path, &log_path)?;
         database.lock()?;
-        if options.starts_afresh && !options.read_only && database.size()? == 0 {
-            orphan::set_aside(&options, &path, &log_path)?;
+        if options.starts_afresh && !options.read_only && orphan::set_aside(&options, &database, &log_path)? {
+            // The history that is gone may have had this identity.
+            options.file.database_id = None;
         }
         // Beside an empty database SQLite, too, takes a journal for a leftover.
         let leftover_journal = match database.size()? {

@@ -1,4 +1,4 @@
-//! A log whose database has been deleted.
+//! A log whose database has been deleted or replaced.
 //!
 //! SQLite deletes such a log and starts afresh. Here it may be all that is left of a database that was
 //! only moved, or still be written by a forgotten connection, so it gets another name.
@@ -12,19 +12,25 @@ use crate::storage::{File, OpenMode, sibling, sync_parent};
 use crate::wal::Options;
 use crate::wal::checkpoint::Ledger;
 
-/// The caller holds the lock of `database`, which is empty.
-pub(super) fn set_aside(options: &Options, database: &Path, log_path: &Path) -> Result<()> {
+/// The caller holds the lock of `database`. Returns whether it had such a log.
+pub(super) fn set_aside(options: &Options, database: &File, log_path: &Path) -> Result<bool> {
     let storage = &*options.file.storage;
-    let Some(log) = File::open_if_present(storage, log_path, OpenMode::ReadWrite)? else { return Ok(()) };
+    // SQLite takes a file of one byte for an empty one.
+    if database.size()? == 1 {
+        database.set_size(0)?;
+    }
+    let Some(log) = File::open_if_present(storage, log_path, OpenMode::ReadWrite)? else { return Ok(false) };
     let is_orphan = match log.lock() {
         Err(Error::Locked { .. }) => true,
         locked => {
             locked?;
-            options.file.recovery != RecoveryMode::Salvage && Survey::read(&log)?.holds_data()
+            database.size()? == 0
+                && options.file.recovery != RecoveryMode::Salvage
+                && Survey::read(&log)?.holds_data()
         }
     };
     if !is_orphan {
-        return Ok(());
+        return Ok(false);
     }
     for number in 1u64.. {
         let aside = sibling(log_path, &format!(".orphaned-{number}"));
@@ -36,6 +42,6 @@ pub(super) fn set_aside(options: &Options, database: &Path, log_path: &Path) -> 
             break;
         }
     }
-    Ledger::remove(storage, database)?;
-    sync_parent(storage, database)
+    Ledger::remove(storage, database.path())?;
+    sync_parent(storage, database.path()).map(|()| true)
 }

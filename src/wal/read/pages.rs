@@ -196,6 +196,13 @@ impl Pages {
 
     /// The durable commit `lsn`, verified; `None` if the log no longer has it, or it left no page.
     pub(in crate::wal) fn read_commit(&self, lsn: Lsn) -> Result<Option<Commit>> {
+        // On a full disk it takes memory: only a tail that moves on lets the log make room.
+        self.read_commit_with(lsn, &self.overflow).or_else(|error| {
+            if error.is_disk_full() { self.read_commit_with(lsn, &Overflow::Nowhere) } else { Err(error) }
+        })
+    }
+
+    fn read_commit_with(&self, lsn: Lsn, overflow: &Overflow) -> Result<Option<Commit>> {
         loop {
             let found = self.inspect(|Versions { index, .. }| {
                 let frames = || Range {
@@ -209,7 +216,7 @@ impl Pages {
             let mut staging = Staging::new(header.page_size);
             // SQLite also logs pages that the same transaction then cuts off.
             let stage = |frame: &FrameHeader, image: &[u8]| match frame.page {
-                page if page <= page_count => staging.put(page, image, u64::MAX, &self.overflow),
+                page if page <= page_count => staging.put(page, image, u64::MAX, overflow),
                 _ => Ok(()),
             };
             let read = read_verified(self.log()?, &header, frames, &mut Vec::new(), stage);

@@ -160,10 +160,9 @@ pub(super) fn c_string(text: &str) -> CString {
 /// # Safety
 /// `text` is null or a C string.
 pub(super) unsafe fn text(text: Text) -> String {
-    // SAFETY: the caller's promise.
     if text.is_null() {
-        String::new()
-    } else {
-        unsafe { CStr::from_ptr(text) }.to_string_lossy().into_owned()
+        return String::new();
     }
+    // SAFETY: the caller's promise.
+    unsafe { CStr::from_ptr(text) }.to_string_lossy().into_owned()
 }

@@ -10,7 +10,7 @@ use super::parent::check;
 use super::types::FilePointer;
 use crate::engines::vfs::codes::*;
 use crate::engines::vfs::failure::{Failure, Outcome};
-use crate::engines::vfs::pragma;
+use crate::engines::vfs::pragma::{self, Stage};
 
 const NOT_FOUND: Failure = Failure::Code(NOTFOUND);
 
@@ -88,11 +88,21 @@ fn run_pragma(database: &mut DatabaseFile, name: &str, value: Option<&str>) -> O
         }
         return pragma::stats(database.shared().map(|shared| &**shared)).map(Some);
     }
-    let is_in_wal_transaction = !host.is_autocommit()
-        && matches!(&database.route, Route::Served { file, .. } if file.is_in_wal_mode());
-    let answer = pragma::run(database.host_and_settings()?.1, (name, value), is_in_wal_transaction)?;
+    let stage = match &database.route {
+        Route::Served { file, .. } if file.is_in_wal_mode() && host.is_autocommit() => Stage::WalMode,
+        Route::Served { file, .. } if file.is_in_wal_mode() => Stage::WalTransaction,
+        _ => Stage::Other,
+    };
+    let (is_read_only, settings) = (database.is_read_only(), database.host_and_settings()?.1);
+    let answer = pragma::run(settings, (name, value), stage)?;
+    if is_read_only {
+        settings.requests.clear();
+    }
     if let Route::Served { file, .. } = &mut database.route {
         file.settings.hand_requests_to(&file.shared);
+        if name == "wal_checkpoint" {
+            file.checkpoint_unseen_log()?;
+        }
     }
     Ok(answer.map(str::to_owned))
 }

@@ -8,11 +8,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::Host;
 use super::names::Names;
 use super::parent::ParentFile;
 use super::types::{FilePointer, Text};
 use super::vfs::Vfs;
+use super::{Host, Running};
 use crate::Options;
 use crate::engines::vfs::codes::{CANTOPEN, OPEN_CREATE, OPEN_READONLY, OPEN_READWRITE};
 use crate::engines::vfs::failure::{Failure, Outcome};
@@ -78,6 +78,28 @@ impl Opening {
         registry::find(self.path(), std::ptr::from_ref(self.vfs).addr())
     }
 
+    /// `None` if the host is to serve the next transaction.
+    fn log_for(&self, passed: &Passed) -> Outcome<Option<Arc<Shared>>> {
+        if let Some(shared) = self.find() {
+            return Ok(Some(shared));
+        }
+        let header = passed.file.header()?;
+        if !route::needs_log(self.path(), header, self.flags & OPEN_READONLY != 0) {
+            return Ok(None);
+        }
+        match self.share() {
+            // In rollback mode readers do not keep each other out.
+            Err(failure)
+                if failure.is_busy()
+                    && passed.host.running() <= Running::Read
+                    && !route::needs_log(self.path(), header, true) =>
+            {
+                Ok(None)
+            }
+            shared => shared.map(Some),
+        }
+    }
+
     fn serve(&self, shared: Arc<Shared>, host: Host, settings: Settings) -> Route {
         // SAFETY: they are the arguments of `xOpen`.
         let _names = unsafe { Names::enter(self.vfs.api, self.name, self.file) };
@@ -128,6 +150,10 @@ impl DatabaseFile {
         Ok(DatabaseFile { route, opening })
     }
 
+    pub(super) fn is_read_only(&self) -> bool {
+        self.opening.flags & OPEN_READONLY != 0
+    }
+
     pub(super) fn api(&self) -> &'static super::Api {
         self.opening.vfs.api
     }
@@ -149,14 +175,7 @@ impl DatabaseFile {
             _ if passed.host.is_opening_a_copy() => passed.stay = Stay::ForGood,
             _ => {
                 passed.stay = Stay::UntilNextLock;
-                let is_read_only = self.opening.flags & OPEN_READONLY != 0;
-                let shared = match self.opening.find() {
-                    Some(shared) => shared,
-                    None if route::needs_log(self.opening.path(), passed.file.header()?, is_read_only) => {
-                        self.opening.share()?
-                    }
-                    None => return Ok(()),
-                };
+                let Some(shared) = self.opening.log_for(passed)? else { return Ok(()) };
                 self.route = self.opening.serve(shared, passed.host, std::mem::take(&mut passed.settings));
             }
         }

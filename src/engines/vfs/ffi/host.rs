@@ -108,8 +108,8 @@ impl Host {
 
     /// Those that are under way.
     fn statements(&self) -> impl Iterator<Item = Statement> {
-        // SAFETY: an open connection, whose statements nobody finalizes meanwhile.
         let after = |last: Statement| {
+            // SAFETY: an open connection, whose statements nobody finalizes meanwhile.
             Some(unsafe { (self.api.next_stmt)(self.connection()?, last) }).filter(|next| !next.is_null())
         };
         std::iter::successors(after(null_mut()), move |last| after(*last))

@@ -33,11 +33,17 @@ impl File {
         if self.wal_mode()?.checkpoint != Checkpoint::Expected || self.host.running() != Running::Nothing {
             return self.checkpoint_in_earnest();
         }
-        // Unless the application has chosen when, the log's own schedule knows better.
-        if self.settings.automatic_frames.is_some() {
+        // It may be the application's after all, through the C API.
+        self.shared.wal().checkpoint(CheckpointMode::Passive)?;
+        self.wal_mode()?.checkpoint = Checkpoint::Automatic;
+        Ok(())
+    }
+
+    /// Outside WAL mode SQLite sees no log, but whoever asks for a checkpoint means to copy the file.
+    pub(in crate::engines::vfs) fn checkpoint_unseen_log(&self) -> Outcome {
+        if self.settings.has_left_wal_mode && self.shared.wal().is_writable()? {
             self.shared.wal().checkpoint(CheckpointMode::Passive)?;
         }
-        self.wal_mode()?.checkpoint = Checkpoint::Automatic;
         Ok(())
     }
 

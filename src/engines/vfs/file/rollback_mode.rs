@@ -4,7 +4,7 @@ use std::ffi::c_int;
 use std::mem;
 
 use super::{File, Pretence, View};
-use crate::engines::vfs::codes::{BUSY, FULL, LOCK_SHARED, READONLY};
+use crate::engines::vfs::codes::{BUSY, FULL, LOCK_EXCLUSIVE, LOCK_SHARED, READONLY};
 use crate::engines::vfs::failure::{FAILED, Failure, Outcome};
 use crate::engines::vfs::first_page::{Format, Header};
 use crate::engines::vfs::queue;
@@ -19,7 +19,7 @@ pub(super) const PAGE_SIZE_IS_FIXED: Failure = Failure::refused(
 impl File {
     pub(in crate::engines::vfs) fn lock(&mut self, level: c_int) -> Outcome {
         match &mut self.wal_mode {
-            Some(wal_mode) => wal_mode.is_exclusive = level > LOCK_SHARED,
+            Some(wal_mode) => wal_mode.is_exclusive = level == LOCK_EXCLUSIVE,
             None if level == LOCK_SHARED => {
                 self.begin_reading()?;
                 self.pretence = self.outdates_cache()?.then_some(Pretence::NewVersion);
@@ -43,10 +43,9 @@ impl File {
         let turn = queue::wait_for_turn(self.shared.wal(), None, || self.host.call_busy_handler())?;
         self.view = View::Writing(Writer::new(turn.ok_or(Failure::Code(BUSY))?));
         self.pretence = self.outdates_cache()?.then_some(Pretence::NewVersion);
-        // A pragma with no schema name reaches an attached database unseen.
         self.settings.has_left_wal_mode = true;
         self.shared.set_wish(Some(Format::Rollback));
-        Ok(())
+        self.checkpoint_unseen_log()
     }
 
     pub(in crate::engines::vfs) fn write(&mut self, image: &[u8], offset: u64) -> Outcome {

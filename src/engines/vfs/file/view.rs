@@ -123,6 +123,7 @@ impl File {
     /// Commits what the writer has staged, and reads on from there.
     pub(super) fn commit(&mut self) -> Outcome {
         let View::Writing(writer) = mem::replace(&mut self.view, View::Failed) else { return Err(FAILED) };
+        self.shared.checkpoint_at(self.settings.automatic_frames);
         let (wal, tx) = (self.shared.wal(), writer.finish()?);
         let snapshot = match (tx.is_empty(), self.settings.defers) {
             (true, _) => wal.rollback_to_visible(tx)?,
