@@ -299,7 +299,7 @@ impl Error {
 
     /// Whether a log cannot go on after a change of its files has ended in this.
     pub(crate) fn poisons(&self) -> bool {
-        !self.is_disk_full() && !matches!(self, Error::Closed)
+        !self.is_disk_full() && !matches!(self, Error::Closed | Error::Timeout { .. })
     }
 
     /// Refuses an LSN that a log could not be reopened with.

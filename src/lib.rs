@@ -48,6 +48,7 @@ mod format;
 mod log;
 mod lsn;
 mod metrics;
+mod share;
 pub mod storage;
 mod sync;
 mod wal;

@@ -4,8 +4,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// Each may import only from itself and those before it.
-const LAYERS: [&str; 10] =
-    ["lsn", "error", "sync", "storage", "metrics", "format", "batch", "log", "commit", "wal"];
+const LAYERS: [&str; 11] =
+    ["lsn", "error", "sync", "storage", "metrics", "format", "batch", "share", "log", "commit", "wal"];
 
 fn sources(path: &Path) -> Vec<PathBuf> {
     match fs::read_dir(path) {

@@ -28,6 +28,15 @@ impl Coordinator {
         }
     }
 
+    /// Has commits up to `lsn` flushed at once, and does not wait.
+    pub(crate) fn demand_flush(self: &Arc<Self>, lsn: Lsn) {
+        let mut state = self.state.lock();
+        self.hurry(&mut state, lsn);
+        self.demand(&mut state, lsn);
+        drop(state);
+        self.start_background();
+    }
+
     pub(super) fn start_background(self: &Arc<Self>) {
         let mut state = self.state.lock();
         if state.background.is_some() || state.stopped {

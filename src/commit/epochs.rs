@@ -115,6 +115,16 @@ impl Epochs {
         (place, group)
     }
 
+    /// Gives the LSNs up to `last` to another process's commits, which a flush has only to sync.
+    pub(super) fn adopt(&mut self, last: Lsn, page_count: u32) {
+        if self.unflushed() == 0 {
+            self.opened.0 += 1;
+            self.groups.push_back(Group { epoch: self.opened, ..Group::default() });
+        }
+        self.groups.back_mut().into_iter().for_each(|group| group.last = last);
+        (self.submitted, self.page_count) = (last, page_count);
+    }
+
     /// Groups that no flusher has taken.
     pub(super) fn unflushed(&self) -> usize {
         self.groups.len() - usize::from(self.flushing)

@@ -33,7 +33,7 @@ impl Coordinator {
         let started = now();
         self.metrics.record_each_since(&queued, Phase::Queue);
         drop(self.poison_on_failure(|| {
-            self.sink.flush(&commits, last, &|| self.durable.store(last.get(), Release))?;
+            self.sink.flush(&commits, last, &|| _ = self.durable.fetch_max(last.get(), Release))?;
             self.complete(started, commits);
             Ok(())
         }));
@@ -69,6 +69,35 @@ impl Coordinator {
             }
             group.gate.open(group.sleepers);
         }
+        wake_all(wakers);
+    }
+
+    /// Notes commits that another process has written.
+    pub(crate) fn adopt(&self, last: Lsn, page_count: u32) {
+        let mut state = self.state.lock();
+        if last > state.epochs.submitted {
+            state.epochs.adopt(last, page_count);
+        }
+    }
+
+    /// Notes that the commits up to `lsn` have become durable with no flush of ours. While threads are
+    /// blocked, it leaves that to the flush that they wait for. Call it under no lock.
+    pub(crate) fn confirm(&self, lsn: Lsn) {
+        if lsn <= self.durable_lsn() {
+            return;
+        }
+        let (mut state, mut wakers, mut done) = (self.state.lock(), Vec::new(), Vec::new());
+        if state.has_flusher || state.writers > 0 || state.stopped {
+            return;
+        }
+        self.durable.fetch_max(lsn.get(), Release);
+        while state.epochs.groups().next().is_some_and(|group| group.last <= lsn) {
+            done.extend(state.epochs.complete_flush());
+        }
+        state.awaiting_lsn.take_up_to(lsn, &mut wakers);
+        self.grant_room(&mut state, &mut wakers);
+        self.publish_queue(&state);
+        drop((state, done));
         wake_all(wakers);
     }
 

@@ -44,8 +44,15 @@ type Piece = (u32, usize, Range<usize>);
 /// # Errors
 /// redb's, and as I/O errors those of [`Wal::open`] and [`Backend::new`].
 pub fn open(path: impl AsRef<Path>, options: Options) -> Result<Database, DatabaseError> {
+    if options.is_multi_process() {
+        return Err(cannot_share().into());
+    }
     let wal = Wal::open(path, options).map_err(io::Error::from)?;
     Database::builder().create_with_backend(Backend::new(wal)?)
+}
+
+fn cannot_share() -> io::Error {
+    invalid("redb caches pages in each process, so it cannot use `multi_process`".to_owned())
 }
 
 /// A [`Wal`] as redb's file, for [`Builder::create_with_backend`](::redb::Builder::create_with_backend).
@@ -67,10 +74,13 @@ impl Backend {
     /// Takes `wal` over.
     ///
     /// # Errors
-    /// [`ErrorKind::InvalidInput`] for pages larger than redb's 4096 bytes, and those of
+    /// [`ErrorKind::InvalidInput`] for pages larger than redb's 4096 bytes or a shared log, and those of
     /// [`Wal::begin_exclusive`].
     pub fn new(wal: Wal) -> io::Result<Backend> {
         let page_size = wal.page_size();
+        if wal.is_shared() {
+            return Err(cannot_share());
+        }
         if page_size > REDB_PAGE_SIZE {
             return Err(invalid(format!("redb needs a `page_size` of at most 4096, not {page_size}")));
         }

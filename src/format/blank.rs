@@ -1,6 +1,12 @@
 //! The one page of a SQLite database with no tables, in WAL mode.
+//!
+//! With no change counted, it stands in for an empty database while that is shared: SQLite deletes the
+//! log of an empty file.
 
-use super::{PageSize, put_words};
+use super::{PageSize, put_words, sqlite_page_size};
+
+/// The rest of the page is zeros.
+pub(crate) const BLANK_LEN: usize = 108;
 
 /// SQLite counts 1 for the change that makes such a page.
 pub(crate) fn blank_page(page_size: PageSize, changes: u32) -> Vec<u8> {
@@ -11,6 +17,10 @@ pub(crate) fn blank_page(page_size: PageSize, changes: u32) -> Vec<u8> {
     put_words(&mut page[24..], &[changes, 1]);
     put_words(&mut page[92..], &[changes]);
     // A table's leaf, whose cells would start at its end.
-    page[100..108].copy_from_slice(&[13, 0, 0, 0, 0, (size >> 8) as u8, 0, 0]);
+    page[100..BLANK_LEN].copy_from_slice(&[13, 0, 0, 0, 0, (size >> 8) as u8, 0, 0]);
     page
+}
+
+pub(crate) fn is_stand_in(start: &[u8; BLANK_LEN]) -> bool {
+    start.first_chunk().and_then(sqlite_page_size).is_some_and(|size| blank_page(size, 0).starts_with(start))
 }

@@ -66,13 +66,15 @@ impl PageSize {
 ///
 /// The checkpoint sequence and salt 1 hold the halves of the last LSN before the generation, and
 /// salt 2 the database's identity. Every generation with commits thus has salts of its own, and
-/// both LSN and identity outlive a reset with no extra file.
+/// both LSN and identity outlive a reset with no extra file. A generation that SQLite begins in a shared
+/// log says neither, and is [labelled](Self::labelled).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Header {
     pub(crate) order: ByteOrder,
     pub(crate) page_size: PageSize,
     sequence: u32,
     pub(crate) salts: [u32; 2],
+    label: Option<(Lsn, u32)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -85,7 +87,7 @@ pub(crate) enum HeaderFault {
 impl Header {
     pub(crate) fn new(page_size: PageSize, base: Lsn, database_id: u32) -> Header {
         let (high, low) = ((base.get() >> 32) as u32, base.get() as u32);
-        Header { order: ByteOrder::Little, page_size, sequence: high, salts: [low, database_id] }
+        Header { order: ByteOrder::Little, page_size, sequence: high, salts: [low, database_id], label: None }
     }
 
     pub(crate) fn decode(bytes: &[u8; HEADER_LEN]) -> Result<Header, HeaderFault> {
@@ -102,7 +104,7 @@ impl Header {
             return Err(HeaderFault::Version(version));
         }
         let page_size = PageSize::new(page_size as usize).map_err(|_| HeaderFault::Invalid)?;
-        Ok(Header { order, page_size, sequence, salts: [salt1, salt2] })
+        Ok(Header { order, page_size, sequence, salts: [salt1, salt2], label: None })
     }
 
     pub(crate) fn encode(&self) -> [u8; HEADER_LEN] {
@@ -126,13 +128,23 @@ impl Header {
         Checksum(s1, s2)
     }
 
+    /// The same bytes, with another base and identity than they state.
+    pub(crate) fn labelled(self, base: Lsn, database_id: u32) -> Header {
+        let stated = Header { label: None, ..self };
+        Header {
+            label: Some((base, database_id)).filter(|label| *label != (stated.base(), stated.database_id())),
+            ..self
+        }
+    }
+
     /// The last LSN before this generation.
     pub(crate) fn base(&self) -> Lsn {
-        Lsn::new(u64::from(self.sequence) << 32 | u64::from(self.salts[0]))
+        self.label
+            .map_or(Lsn::new(u64::from(self.sequence) << 32 | u64::from(self.salts[0])), |(base, _)| base)
     }
 
     pub(crate) fn database_id(&self) -> u32 {
-        self.salts[1]
+        self.label.map_or(self.salts[1], |(_, id)| id)
     }
 }
 

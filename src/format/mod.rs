@@ -1,6 +1,5 @@
 //! SQLite's WAL format, and what walfold adds to it: bytes in, values out, no I/O. `docs/formats.md` has the layout.
 
-#[cfg(feature = "vfs")]
 mod blank;
 mod checksum;
 mod frame;
@@ -13,17 +12,16 @@ mod scan;
 mod simd;
 mod wal_index;
 
-#[cfg(feature = "vfs")]
-pub(crate) use blank::blank_page;
+pub(crate) use blank::{BLANK_LEN, blank_page, is_stand_in};
 pub(crate) use checksum::{ByteOrder, Checksum};
 pub(crate) use frame::{FRAME_HEADER_LEN, FrameHeader};
 pub(crate) use header::{HEADER_LEN, Header, HeaderFault, PageSize, sqlite_page_size};
 pub(crate) use lineage::Lineage;
 pub(crate) use mark::{Digest, GroupMark, MARK_LEN};
 pub(crate) use page_sums::{PageSums, is_regular};
-pub(crate) use record::{Fingerprint, MAX_WITNESSES, RECORD_LEN, Record, RecordFault};
+pub(crate) use record::{Binding, Fingerprint, MAX_WITNESSES, RECORD_LEN, Record, RecordFault};
 pub(crate) use scan::{CommitMark, FrameCheck, Scan, check_frames, find_valid_frame, push_sparingly};
-pub(crate) use wal_index::{BACKFILL_LEN, Backfill};
+pub(crate) use wal_index::{BACKFILL_LEN, Backfill, IndexHeader};
 
 /// The most that is written between two syncs, unless a single transaction is larger. Recovery
 /// relies on it to tell a torn group from damage, so it can never be raised.

@@ -1,11 +1,17 @@
 //! Looking at a log without opening it.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::{RecoveryReport, Survey};
 use crate::error::Result;
-use crate::format::FrameCheck;
+use crate::format::{FrameCheck, HEADER_LEN};
+use crate::share::published_end;
 use crate::storage::{File, OpenMode, Storage};
+
+/// How often it starts again on a shared log.
+const RETRIES: usize = 100;
 
 /// What a frame is worth.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,7 +57,8 @@ impl InspectedFrame {
 /// Reports on the log file at `path`, and changes nothing. Give it `app.db-wal`, not the database,
 /// and for real files `&OsStorage::new()`.
 ///
-/// A log that a walfold has open can be inspected too, but its end is moving and may look damaged.
+/// Of a log that is shared just now, it reports on what is published. The end of one that a walfold has to
+/// itself is moving, and may look damaged.
 ///
 /// # Errors
 /// [`Io`](crate::Error::Io) if the file cannot be read, and
@@ -69,11 +76,35 @@ pub fn inspect(storage: &dyn Storage, path: impl AsRef<Path>) -> Result<Recovery
 pub fn inspect_frames(
     storage: &dyn Storage,
     path: impl AsRef<Path>,
-    mut visit: impl FnMut(InspectedFrame),
+    visit: impl FnMut(InspectedFrame),
 ) -> Result<RecoveryReport> {
     let file = File::open(storage, path.as_ref(), OpenMode::ReadOnly)?.shared_with_writers();
+    let database = path
+        .as_ref()
+        .as_os_str()
+        .as_bytes()
+        .strip_suffix(b"-wal")
+        .map(|name| Path::new(OsStr::from_bytes(name)));
+    let published = || published_end(storage, database?);
+    for _ in 0..RETRIES {
+        let (Some(before), len, mut frames) = (published(), file.size()?, Vec::new()) else { break };
+        let end = before
+            .page_size()
+            .map_or(0, |size| size.frame_offset(before.frames.into()))
+            .max(HEADER_LEN as u64);
+        let report = survey(&file, len.min(end), |frame| frames.push(frame));
+        // Unless it has been reset meanwhile.
+        if published().is_some_and(|after| after.salts == before.salts) {
+            frames.into_iter().for_each(visit);
+            return report.map(|report| RecoveryReport { file_bytes: len, ..report });
+        }
+    }
+    survey(&file, file.size()?, visit)
+}
+
+fn survey(file: &File, len: u64, mut visit: impl FnMut(InspectedFrame)) -> Result<RecoveryReport> {
     let mut seen = 0;
-    let survey = Survey::read_showing(&file, &mut |scan, FrameCheck { header, salted, chained, .. }| {
+    let survey = Survey::read_showing(file, len, &mut |scan, FrameCheck { header, salted, chained, .. }| {
         seen += 1;
         let state = match (salted, chained) {
             (false, _) => FrameState::Stale,

@@ -1,5 +1,6 @@
 //! The log file: recover it, append a group, sync, reset.
 
+mod handover;
 mod inspect;
 mod options;
 mod read;
@@ -12,6 +13,9 @@ mod unsynced;
 mod wal_file;
 mod write;
 
+pub(crate) use handover::{
+    changed_ground, end_of, note_synced, seal_end, take_over, write_again, write_behind_others,
+};
 pub use inspect::{FrameState, InspectedFrame, inspect, inspect_frames};
 pub(crate) use options::random_database_id;
 pub use options::{RecoveryMode, WalFileOptions};

@@ -61,11 +61,15 @@ fn rewrite_last_group(file: &File, survey: &Survey, header: &Header) -> Result<(
         .saturating_sub(MAX_GROUP_BYTES / header.page_size.frame_len() as u64)
         .min(last_transaction)
         .min(end);
-    let mut offset = header.page_size.frame_offset(start);
-    let last = header.page_size.frame_offset(end);
+    rewrite(file, header, start..end)
+}
+
+pub(super) fn rewrite(file: &File, header: &Header, frames: Range<u64>) -> Result<()> {
+    let mut offset = header.page_size.frame_offset(frames.start);
+    let last = header.page_size.frame_offset(frames.end);
     let mut out = Vec::new();
     // Verified again, since the cache may have dropped those bytes after the scan.
-    read_verified(file, header, start..end, &mut Vec::new(), |frame, image| {
+    read_verified(file, header, frames, &mut Vec::new(), |frame, image| {
         out.extend_from_slice(&frame.encode());
         out.extend_from_slice(image);
         if out.len() >= COPY_BYTES || offset + out.len() as u64 == last {

@@ -69,6 +69,12 @@ pub(crate) struct Shortfall {
     resets: u64,
 }
 
+impl Shortfall {
+    pub(crate) fn len(self) -> u64 {
+        self.len
+    }
+}
+
 #[derive(Debug)]
 struct Claims {
     /// Where the frames of all submitted commits will end.
@@ -87,6 +93,8 @@ enum Growth {
     Free,
     /// The disk was full. Only a commit that needs the room tries again.
     OnDemand,
+    /// Another process may be appending.
+    Suspended,
     Closed,
 }
 
@@ -173,6 +181,9 @@ impl Space {
         if *growth == Growth::Closed {
             return Err(Error::Closed);
         }
+        if *growth == Growth::Suspended {
+            return Ok(());
+        }
         self.grow(&mut growth, len, self.limits().cap(len, filled_length(len)), 0)
     }
 
@@ -247,8 +258,10 @@ impl Space {
     /// Gives back all unclaimed room, and takes none until `work`, which needs it, is done.
     pub(crate) fn lend<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         let mut growth = self.resizing.lock();
-        *growth = Growth::OnDemand;
-        self.file.set_size(self.shorten(|needed| needed).0)?;
+        if *growth != Growth::Suspended {
+            *growth = Growth::OnDemand;
+            self.file.set_size(self.shorten(|needed| needed).0)?;
+        }
         work()
     }
 
@@ -259,6 +272,27 @@ impl Space {
         claims.reserved = claims.reserved.min(choose(needed));
         claims.cut = Some(claims.reserved.min(claims.cut.unwrap_or(u64::MAX)));
         (claims.reserved, needed)
+    }
+
+    /// Leaves the file to another process. Returns its length.
+    pub(crate) fn suspend(&self) -> u64 {
+        self.change_growth(Growth::Suspended);
+        self.len()
+    }
+
+    /// Takes it back, now `len` bytes long with frames up to `end`.
+    pub(super) fn resume(&self, end: u64, len: u64) {
+        let mut claims = self.claims.lock();
+        (claims.end, claims.reserved, claims.resets) = (end, len, claims.resets + 1);
+        drop(claims);
+        self.change_growth(Growth::Free);
+    }
+
+    fn change_growth(&self, to: Growth) {
+        let mut growth = self.resizing.lock();
+        if *growth != Growth::Closed {
+            *growth = to;
+        }
     }
 
     /// Waits for a reservation that is under way, and refuses all later ones.

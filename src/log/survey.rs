@@ -29,17 +29,28 @@ pub(crate) struct Survey {
     ends_in_frame: bool,
     /// The commits are of no use, whatever their state: the database is past them.
     superseded: bool,
+    /// SQLite may have written it, with no bound on what lies between two syncs.
+    pub(crate) is_shared: bool,
     pub(super) len: u64,
 }
 
 impl Survey {
-    pub(crate) fn read(file: &File) -> Result<Survey> {
-        Survey::read_showing(file, &mut |_, _| {})
+    /// For a log of `len` bytes that is not read.
+    pub(crate) fn unread(len: u64) -> Survey {
+        Survey { len, ..Survey::default() }
     }
 
-    /// As [`read`](Self::read), showing each frame to `visit`.
-    pub(super) fn read_showing(file: &File, visit: &mut dyn FnMut(&Scan, FrameCheck)) -> Result<Survey> {
-        let mut survey = Survey { len: file.size()?, ..Survey::default() };
+    pub(crate) fn read(file: &File) -> Result<Survey> {
+        Survey::read_showing(file, file.size()?, &mut |_, _| {})
+    }
+
+    /// As [`read`](Self::read), of its first `len` bytes, showing each frame to `visit`.
+    pub(super) fn read_showing(
+        file: &File,
+        len: u64,
+        visit: &mut dyn FnMut(&Scan, FrameCheck),
+    ) -> Result<Survey> {
+        let mut survey = Survey { len, ..Survey::default() };
         let mut bytes = [0; HEADER_LEN];
         file.read_padded(&mut bytes, 0)?;
         match Header::decode(&bytes) {
@@ -179,7 +190,7 @@ impl Survey {
         let reach = self.scan.stranded_end.saturating_sub(committed) * header.page_size.frame_len() as u64;
         self.superseded
             || self.mark.is_some_and(|mark| u64::from(mark.synced) > committed)
-            || reach > MAX_GROUP_BYTES
+            || reach > MAX_GROUP_BYTES && !self.is_shared
     }
 
     /// The bytes that must be saved before the log is cut.

@@ -27,6 +27,14 @@ impl Underlay {
         Underlay { noise_end: len, stale_end: 0, stale_regular_end: 0, regular_end }
     }
 
+    pub(super) fn from_words([noise_end, stale_end, stale_regular_end, regular_end]: [u64; 4]) -> Underlay {
+        Underlay { noise_end, stale_end, stale_regular_end, regular_end }
+    }
+
+    pub(super) fn words(&self) -> [u64; 4] {
+        [self.noise_end, self.stale_end, self.stale_regular_end, self.regular_end]
+    }
+
     /// What to overwrite with noise before `group` is written. If anything, even nothing, the log
     /// must be synced first.
     pub(super) fn to_scrub(&self, group: &Range<u64>, is_regular: bool) -> Option<Range<u64>> {

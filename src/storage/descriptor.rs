@@ -47,7 +47,6 @@ impl Drop for Pass {
 }
 
 /// Runs `work`, which is short, while no thread forks.
-#[cfg(any(target_os = "linux", feature = "vfs"))]
 pub(crate) fn between_forks<T>(work: impl FnOnce() -> T) -> T {
     let _pass = Pass::take();
     work()

@@ -13,19 +13,22 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::PerProcess;
 use super::descriptor::Descriptor;
+use super::{Lock, PerProcess};
 use crate::sync::plain::Mutex;
 
-const LOCK_BYTES: Range<u64> = 0x4000_0000..0x4000_0200;
+pub(crate) const LOCK_BYTES: Range<u64> = 0x4000_0000..0x4000_0200;
 /// A read-only descriptor can take only a read lock. It takes these, which SQLite needs in order to
 /// write in place, and so can tell SQLite's hold on the rest from another reader's.
 const READER_BYTES: Range<u64> = LOCK_BYTES.start..LOCK_BYTES.start + 3;
 
+/// SQLite holds this byte of a `-shm` for as long as it has that open.
+const INDEX_BYTE: Range<u64> = 128..129;
+
 /// In each of its modes redb holds some of these while it has the file open.
-const REDB_BYTES: Range<u64> = 1 << 62..(1 << 62) + 69;
+pub(crate) const REDB_BYTES: Range<u64> = 1 << 62..(1 << 62) + 69;
 /// To redb, a lock here is a later version of itself, with which it will not share the file.
-const REDB_READER_BYTES: Range<u64> = REDB_BYTES.end - 1..REDB_BYTES.end;
+pub(crate) const REDB_READER_BYTES: Range<u64> = REDB_BYTES.end - 1..REDB_BYTES.end;
 
 /// Each engine's bytes, and those of them that a reader takes.
 const ENGINES: [(Range<u64>, Range<u64>); 2] = [(LOCK_BYTES, READER_BYTES), (REDB_BYTES, REDB_READER_BYTES)];
@@ -79,25 +82,38 @@ impl LockableFile {
     }
 
     fn try_lock_bytes(&self, all: Range<u64>, readers: Range<u64>) -> io::Result<bool> {
-        let (kind, bytes) = if self.writable { (libc::F_WRLCK, &all) } else { (libc::F_RDLCK, &readers) };
-        match fcntl(&self.file, libc::F_OFD_SETLK, kind as libc::c_short, bytes.clone()) {
-            Err(e) if matches!(e.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => return Ok(false),
-            taken => taken?,
-        };
+        let (lock, bytes) = if self.writable { (Lock::Exclusive, &all) } else { (Lock::Shared, &readers) };
+        if !self.set_lock(bytes.clone(), lock)? {
+            return Ok(false);
+        }
         // Both engines can write under a read lock, which a reader's would share.
         for rest in [all.start..bytes.start, bytes.end..all.end] {
-            if !rest.is_empty() && holder(&self.file, rest)?.is_some() {
+            if !rest.is_empty() && self.is_locked(rest)? {
                 return Ok(false);
             }
         }
         Ok(true)
     }
 
-    pub(super) fn unlock(&self) {
-        for (bytes, _) in ENGINES {
-            // Should this fail, closing the file releases the lock.
-            let _ = fcntl(&self.file, libc::F_OFD_SETLK, libc::F_UNLCK as libc::c_short, bytes);
+    pub(super) fn set_lock(&self, bytes: Range<u64>, lock: Lock) -> io::Result<bool> {
+        let kind = match lock {
+            Lock::None => libc::F_UNLCK,
+            Lock::Shared => libc::F_RDLCK,
+            Lock::Exclusive => libc::F_WRLCK,
+        };
+        match fcntl(&self.file, libc::F_OFD_SETLK, kind as libc::c_short, bytes) {
+            Err(e) if matches!(e.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => Ok(false),
+            taken => taken.map(|_| true),
         }
+    }
+
+    pub(super) fn is_locked(&self, bytes: Range<u64>) -> io::Result<bool> {
+        holder(&self.file, bytes).map(|holder| holder.is_some())
+    }
+
+    pub(super) fn unlock(&self) {
+        // Should this fail, closing the file releases the lock.
+        drop(self.set_lock(0..u64::MAX, Lock::None));
     }
 }
 
@@ -114,7 +130,8 @@ impl Drop for LockableFile {
 /// The system names only one holder. Behind a read lock there may be others.
 fn may_be_locked_by_this_process(file: &Descriptor) -> bool {
     let ours = |lock: libc::flock| u32::try_from(lock.l_pid) == Ok(std::process::id());
-    matches!(holder(file, LOCK_BYTES), Ok(Some(lock)) if lock.l_type == libc::F_RDLCK as libc::c_short || ours(lock))
+    let may_be = |lock: libc::flock| lock.l_type == libc::F_RDLCK as libc::c_short || ours(lock);
+    [LOCK_BYTES, INDEX_BYTE].into_iter().any(|bytes| holder(file, bytes).ok().flatten().is_some_and(may_be))
 }
 
 /// One of the locks that others hold on `bytes`.
@@ -134,10 +151,11 @@ fn fcntl(
     lock.l_type = kind;
     lock.l_whence = libc::SEEK_SET as libc::c_short;
     // Where offsets have 32 bits, nobody holds redb's bytes.
-    let (Ok(start), Ok(end)) = (libc::off_t::try_from(bytes.start), libc::off_t::try_from(bytes.end)) else {
+    let Ok(start) = libc::off_t::try_from(bytes.start) else {
         return Ok(libc::flock { l_type: libc::F_UNLCK as libc::c_short, ..lock });
     };
-    (lock.l_start, lock.l_len) = (start, end - start);
+    // A length of 0 has no end.
+    (lock.l_start, lock.l_len) = (start, libc::off_t::try_from(bytes.end).map_or(0, |end| end - start));
     // SAFETY: the descriptor is open, and both lock commands take a pointer to a live `flock`.
     if unsafe { libc::fcntl(file.file()?.as_raw_fd(), command, &raw mut lock) } == -1 {
         return Err(io::Error::last_os_error());

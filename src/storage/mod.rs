@@ -3,6 +3,7 @@
 //! All I/O goes through [`Storage`] and [`StorageFile`]. Real files are the default; the feature
 //! `sim` adds a disk that loses power and fails on request.
 
+mod commons;
 mod descriptor;
 mod file;
 mod flush;
@@ -10,6 +11,7 @@ mod lock;
 mod map;
 mod os;
 mod process;
+mod region;
 #[cfg(feature = "sim")]
 pub mod sim;
 mod temporary;
@@ -18,12 +20,15 @@ use std::fmt::Debug;
 use std::io;
 use std::path::{Path, PathBuf};
 
+pub(crate) use commons::{Commons, CommonsFile, Lock};
 #[cfg(feature = "vfs")]
 pub(crate) use descriptor::between_forks;
 pub(crate) use file::{File, remove_if_present, sibling, sync_parent};
+pub(crate) use lock::{LOCK_BYTES, REDB_BYTES, REDB_READER_BYTES};
 pub use os::OsStorage;
 pub(crate) use os::file_size_limit;
 pub(crate) use process::{PerProcess, Process};
+pub(crate) use region::{REGION_BYTES, Region};
 pub(crate) use temporary::{Mapping, Overflow, TemporaryFile};
 
 /// How [`Storage::open`] opens a file.
@@ -70,6 +75,12 @@ pub trait Storage: Debug + Send + Sync {
     /// then do large transactions go to temporary files, and does SQLite get to use any file directly.
     fn is_local(&self) -> bool {
         false
+    }
+
+    /// For `multi_process`. A storage that wraps real files shares the operating system's locks and memory.
+    #[doc(hidden)]
+    fn open_commons(&self, path: &Path, model: Option<&Path>) -> io::Result<Box<dyn CommonsFile>> {
+        Ok(Box::new(commons::OsCommons::open(path, model)?))
     }
 }
 

@@ -36,44 +36,11 @@ impl OsStorage {
 
 impl Storage for OsStorage {
     fn open(&self, path: &Path, mode: OpenMode) -> io::Result<Box<dyn StorageFile>> {
-        let writable = mode != OpenMode::ReadOnly;
-        if mode != OpenMode::CreateNew
-            && let Some(file) = LockableFile::take_parked(path, writable)
-        {
-            return Ok(Box::new(OsFile(file)));
-        }
-        let mut options = OpenOptions::new();
-        options
-            .read(true)
-            .write(writable)
-            .create(mode == OpenMode::Create)
-            .create_new(mode == OpenMode::CreateNew)
-            // Opening a FIFO would hang. The flag means nothing to a regular file.
-            .custom_flags(libc::O_NONBLOCK);
-        let file = Descriptor::open(|| options.open(path))?;
-        let kind = file.file()?.metadata()?.file_type();
-        if kind.is_dir() {
-            return Err(io::ErrorKind::IsADirectory.into());
-        }
-        if !kind.is_file() {
-            return Err(io::Error::new(io::ErrorKind::InvalidInput, "not a regular file"));
-        }
-        Ok(Box::new(OsFile(LockableFile::new(file, writable))))
+        Ok(Box::new(OsFile(open(path, mode)?)))
     }
 
     fn create_like(&self, path: &Path, model: &Path) -> io::Result<Box<dyn StorageFile>> {
-        let model = fs::metadata(model)?;
-        // The owner can always write: the model may be a read-only copy.
-        let mode = model.mode() & 0o777 | 0o600;
-        let create = || OpenOptions::new().read(true).write(true).create_new(true).mode(mode).open(path);
-        let file = Descriptor::open(create)?;
-        // As SQLite does: past the umask, and so that root leaves no log that the database's owner
-        // cannot write. Either may be refused, and the file is then no more open than its model.
-        let _ = (
-            file.file()?.set_permissions(fs::Permissions::from_mode(mode)),
-            fchown(file.file()?, Some(model.uid()), Some(model.gid())),
-        );
-        Ok(Box::new(OsFile(LockableFile::new(file, true))))
+        Ok(Box::new(OsFile(create_like(path, model)?)))
     }
 
     fn resolve(&self, path: &Path) -> io::Result<PathBuf> {
@@ -116,6 +83,47 @@ impl Storage for OsStorage {
     fn is_local(&self) -> bool {
         true
     }
+}
+
+pub(super) fn open(path: &Path, mode: OpenMode) -> io::Result<LockableFile> {
+    let writable = mode != OpenMode::ReadOnly;
+    if mode != OpenMode::CreateNew
+        && let Some(file) = LockableFile::take_parked(path, writable)
+    {
+        return Ok(file);
+    }
+    let mut options = OpenOptions::new();
+    options
+        .read(true)
+        .write(writable)
+        .create(mode == OpenMode::Create)
+        .create_new(mode == OpenMode::CreateNew)
+        // Opening a FIFO would hang. The flag means nothing to a regular file.
+        .custom_flags(libc::O_NONBLOCK);
+    let file = Descriptor::open(|| options.open(path))?;
+    let kind = file.file()?.metadata()?.file_type();
+    if kind.is_dir() {
+        return Err(io::ErrorKind::IsADirectory.into());
+    }
+    if !kind.is_file() {
+        return Err(io::Error::new(io::ErrorKind::InvalidInput, "not a regular file"));
+    }
+    Ok(LockableFile::new(file, writable))
+}
+
+pub(super) fn create_like(path: &Path, model: &Path) -> io::Result<LockableFile> {
+    let model = fs::metadata(model)?;
+    // The owner can always write: the model may be a read-only copy.
+    let mode = model.mode() & 0o777 | 0o600;
+    let create = || OpenOptions::new().read(true).write(true).create_new(true).mode(mode).open(path);
+    let file = Descriptor::open(create)?;
+    // As SQLite does: past the umask, and so that root leaves no log that the database's owner
+    // cannot write. Either may be refused, and the file is then no more open than its model.
+    let _ = (
+        file.file()?.set_permissions(fs::Permissions::from_mode(mode)),
+        fchown(file.file()?, Some(model.uid()), Some(model.gid())),
+    );
+    Ok(LockableFile::new(file, true))
 }
 
 /// The longest file that this process may write.

@@ -3,8 +3,10 @@
 use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::checkpoint::{self, Ledger};
+use super::link::{self, Manner};
 use super::shared::Shared;
 use super::{CheckpointMode, CheckpointResult};
 use crate::error::{Error, Result};
@@ -38,6 +40,16 @@ impl Drop for Owner {
 }
 
 impl Wal {
+    pub(super) fn owning(shared: Arc<Shared>) -> Wal {
+        Wal(Arc::new(Owner(shared)))
+    }
+
+    /// Whether other processes may have it open too.
+    #[cfg(any(feature = "redb", feature = "vfs"))]
+    pub(crate) fn is_shared(&self) -> bool {
+        self.shared().link().is_some()
+    }
+
     pub(super) fn shared(&self) -> &Arc<Shared> {
         &self.0.0
     }
@@ -75,13 +87,15 @@ impl Wal {
         if self.shared().options.read_only {
             return Err(Error::READ_ONLY);
         }
+        self.catch_up()?;
         checkpoint::checkpoint(self.shared(), mode)
     }
 
     /// Flushes, folds the whole log into the database, joins the threads and unlocks the files, for
     /// every clone. Snapshots then fail with [`Error::Closed`]; closing again does nothing.
     ///
-    /// The log's 32-byte header stays, since it holds the LSN and the database's identity.
+    /// The log's 32-byte header stays, since it holds the LSN and the database's identity. A shared log is
+    /// folded by the last process to leave, whether that closes or drops it.
     ///
     /// # Errors
     /// [`Error::Poisoned`], [`Error::OutcomeUnknown`], [`Error::Io`] or [`Error::CorruptFrame`].
@@ -96,18 +110,26 @@ impl Wal {
         let shared = self.shared();
         shared.options.validate_for(page_size)?;
         shared.coordinator.check_open()?;
+        let deadline = Instant::now().checked_add(shared.options.turn_timeout);
+        let _entry =
+            shared.link().map(|link| link::enter(link, shared, Manner::Errand, deadline)).transpose()?;
         shared.desk.work(&shared.coordinator, |ledger| {
-            shared.appender.lock()?.guarded_or_poisoned(|log| {
-                let id = database_id.unwrap_or(ledger.record.lineage.current());
-                let header = Header::new(page_size, Lsn::ZERO, id);
-                if !shared.pages.redefine(header) {
-                    return Ok(false);
+            let id =
+                database_id.unwrap_or_else(|| shared.pages.inspect(|versions| versions.lineage.current()));
+            let (header, mut log) = (Header::new(page_size, Lsn::ZERO, id), shared.appender.lock()?);
+            let is_redefined = match shared.link() {
+                Some(link) => link::redefine(link, shared, &mut log, header)?,
+                None => {
+                    shared.pages.redefine(header)
+                        && log.guarded_or_poisoned(|log| log.restart(header)).map(|()| true)?
                 }
-                log.restart(header)?;
+            };
+            if is_redefined {
                 let record = &mut ledger.record;
                 (record.page_size, record.log_id, record.lineage) = (page_size, id, Lineage::new(id));
-                ledger.save().map(|()| true)
-            })
+                log.guarded_or_poisoned(|_| ledger.save())?;
+            }
+            Ok(is_redefined)
         })
     }
 }
@@ -136,23 +158,46 @@ pub(super) fn close(shared: &Shared, leave: Leave<'_>) -> Result<()> {
             let shared = self.0;
             shared.coordinator.shut_down();
             shared.schedule.stop();
+            shared.link.get().into_iter().for_each(link::stop);
             shared.desk.close(|| {
                 shared.appender.lock().into_iter().for_each(|mut log| log.close());
                 shared.pages.log().into_iter().for_each(|log| log.unlock());
                 shared.pages.database().unlock();
+                shared.link.get().into_iter().for_each(|link| link::close(link, shared));
             });
         }
     }
     shared.coordinator.process.check()?;
     let _release = Release(shared);
+    if let Some(link) = shared.link().filter(|_| shared.coordinator.check_open().is_ok()) {
+        link::shorten_log(link, shared).or_else(|error| if error.poisons() { Err(error) } else { Ok(()) })?;
+    }
     shared.coordinator.drain()?;
     shared.schedule.stop();
+    shared.link().map(|link| link::depart(link, shared)).transpose()?;
+    if shared.link().is_some() {
+        return Ok(());
+    }
+    let leave = match (leave, shared.link.get()) {
+        // A reader takes away the log that it made.
+        (_, Some(_))
+            if shared.options.read_only
+                && shared.report.file_bytes() == 0
+                && shared.coordinator.durable_lsn() <= Lsn::new(1) =>
+        {
+            Leave::Nothing(&|| true)
+        }
+        // SQLite may have begun this generation, whose header then states no LSN.
+        (Leave::Log, Some(_)) => Leave::Header,
+        _ => leave,
+    };
     let folded = if matches!(leave, Leave::Log) { Ok(()) } else { checkpoint::fold(shared) };
     // So that the next opening can tell an older copy of the log from this one.
     let closed = folded.and_then(|()| {
         shared.desk.work(&shared.coordinator, |ledger| {
             (ledger.record.reached, ledger.record.in_use) = (shared.coordinator.durable_lsn(), false);
             ledger.jot()?;
+            shared.link.get().map(|link| link::remove_files(link, shared)).transpose()?;
             if matches!(leave, Leave::Nothing(has_its_name) if has_its_name()) {
                 // No sync: should they come back, they are an empty log and its record.
                 let storage = &*shared.options.file.storage;

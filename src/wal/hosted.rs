@@ -1,7 +1,7 @@
 //! What the SQLite VFS needs of a log beyond the public API, to answer as SQLite's own would.
 
 use super::handle::{Leave, close};
-use super::{CheckpointMode, Options, Wal, checkpoint};
+use super::{CheckpointMode, Options, Wal, checkpoint, link};
 use crate::error::Result;
 use crate::format::blank_page;
 use crate::lsn::Lsn;
@@ -34,7 +34,10 @@ impl Wal {
 
     /// Whether it takes local transactions. Fails if it is closed or poisoned.
     pub(crate) fn is_writable(&self) -> Result<bool> {
-        self.shared().coordinator.check_open().map(|()| self.options().check_leader().is_ok())
+        self.shared().coordinator.check_open().map(|()| {
+            self.options().check_leader().is_ok()
+                && self.shared().link().is_none_or(|link| link.check_leader().is_ok())
+        })
     }
 
     /// The frames in the log up to `lsn`, and how many of them are in the database.
@@ -68,6 +71,12 @@ impl Wal {
     /// Has each reset cut the log to `bytes`, and the log take no room beyond them that it does not need.
     pub(crate) fn set_kept_bytes(&self, bytes: Option<u64>) {
         checkpoint::replan(self.shared(), |plan| plan.set_kept_bytes(bytes));
+    }
+
+    /// For a log that is about to be closed. Returns whether no other process has it, or will get it first.
+    pub(crate) fn try_become_exclusive(&self) -> Result<bool> {
+        self.shared().link().map(|link| link::try_become_exclusive(link, self.shared())).transpose()?;
+        Ok(!self.is_shared())
     }
 
     /// As [`close`](Self::close), and removes the log and the side file. The LSN and the identity go with them.

@@ -6,15 +6,17 @@
 //! | `write` | how a transaction gets in | `Turns`, and `Appender`: the log's writing end |
 //! | `checkpoint` | when to copy and reset, and doing it | `Schedule`, `Watch`, and `Desk`: the side file |
 //! | `replicate` | tails, followers, backups | `Tails` |
+//! | `link` | sharing the files with other processes | `Link`: the read mark and the baton |
 //!
 //! Each owner keeps its lock to itself, and `shared` only holds them together. Locks nest in this
-//! order: desk, appender, coordinator, watch, tails, pages, schedule. Only the first two are held over
+//! order: desk, appender, link, coordinator, watch, tails, pages, schedule. Only the first three are held over
 //! I/O, and none while a waker is woken or dropped.
 
 mod checkpoint;
 mod handle;
 #[cfg(feature = "vfs")]
 mod hosted;
+mod link;
 #[cfg(all(test, walfold_loom, feature = "sim"))]
 mod models;
 mod open;

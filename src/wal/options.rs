@@ -29,6 +29,7 @@ pub struct Options {
     pub(super) read_only: bool,
     pub(super) follower: bool,
     pub(super) renew_database_id: bool,
+    pub(super) multi_process: bool,
     pub(super) checkpoint_bytes: Option<u64>,
     pub(super) reader_patience: Duration,
     pub(super) max_log_bytes: Option<u64>,
@@ -46,6 +47,7 @@ impl Default for Options {
             read_only: false,
             follower: false,
             renew_database_id: false,
+            multi_process: false,
             checkpoint_bytes: Some(64 << 20),
             reader_patience: Duration::from_millis(250),
             max_log_bytes: None,
@@ -119,6 +121,17 @@ impl Options {
     #[must_use]
     pub fn renew_database_id(self, renew_database_id: bool) -> Options {
         Options { renew_database_id, ..self }
+    }
+
+    /// Shares the database with other processes that set this too, and with stock SQLite. Their commits
+    /// share syncs. Whoever opens it without this is refused meanwhile, and the other way round.
+    /// `docs/sharing.md` says what it changes. Default: off.
+    ///
+    /// With [`read_only`](Self::read_only) the process commits nothing, but still takes its part in
+    /// recovery and checkpoints. A [`follower`](Self::follower) admits only readers.
+    #[must_use]
+    pub fn multi_process(self, multi_process: bool) -> Options {
+        Options { multi_process, ..self }
     }
 
     /// The log size that starts a background checkpoint, or `None` for manual ones only. At twice
@@ -201,6 +214,16 @@ impl Options {
             return too_small("max_log_bytes", page_size.frame_offset(1));
         }
         Ok(())
+    }
+
+    #[cfg(any(feature = "redb", feature = "vfs"))]
+    pub(crate) fn is_multi_process(&self) -> bool {
+        self.multi_process
+    }
+
+    /// Whether opening must leave every byte as it is.
+    pub(super) fn writes_nothing(&self) -> bool {
+        self.read_only && !self.multi_process
     }
 
     /// Whether local transactions are allowed.

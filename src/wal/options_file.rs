@@ -43,6 +43,11 @@ impl Options {
     /// [`Error::InvalidOption`] with the key and its line, for bad syntax, an unknown key or an
     /// impossible value.
     pub fn from_toml(text: &str) -> Result<Options> {
+        Options::default().with_toml(text)
+    }
+
+    /// These options with those of `text` over them.
+    pub(crate) fn with_toml(self, text: &str) -> Result<Options> {
         let text = text.strip_prefix('\u{feff}').unwrap_or(text);
         let keys = keys_of(DeTable::parse_recoverable(text).0.get_ref(), "");
         let blame = |key: &str, at: usize, reason: &str| {
@@ -54,7 +59,7 @@ impl Options {
             let key = keys.iter().find(|(_, span)| span.contains(&at));
             blame(key.map_or_else(|| key_on_line(text, at), |(key, _)| key), at, error.message())
         })?;
-        file.0.build().map_err(|error| {
+        checked(file.0.over(self)).map_err(|error| {
             let Error::InvalidOption { option, reason } = &error else { return error };
             let key = keys.iter().find(|(key, _)| key.rsplit('.').next() == Some(option));
             key.map_or_else(|| error.clone(), |(key, span)| blame(key, span.start, reason))
@@ -103,6 +108,7 @@ pub(super) struct OptionKeys {
     read_only: Key<bool>,
     follower: Key<bool>,
     renew_database_id: Key<bool>,
+    multi_process: Key<bool>,
     checkpoint_bytes: Key<Limit>,
     reader_patience: Key<Time>,
     max_log_bytes: Key<Limit>,
@@ -132,6 +138,7 @@ impl OptionKeys {
         o = self.read_only.set(o, Options::read_only);
         o = self.follower.set(o, Options::follower);
         o = self.renew_database_id.set(o, Options::renew_database_id);
+        o = self.multi_process.set(o, Options::multi_process);
         o = self.checkpoint_bytes.set(o, |o, limit| o.checkpoint_bytes(limit.0));
         o = self.reader_patience.set(o, |o, time| o.reader_patience(time.0));
         o = self.max_log_bytes.set(o, |o, limit| o.max_log_bytes(limit.0));

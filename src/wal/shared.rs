@@ -1,10 +1,11 @@
 //! The parts of an open database, side by side. Nothing here has state or behaviour of its own.
 
 use std::ops::Deref;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::Options;
 use super::checkpoint::{Desk, Schedule, Watch};
+use super::link::Link;
 use super::read::Pages;
 use super::replicate::Tails;
 use super::write::{Appender, Turns};
@@ -27,6 +28,15 @@ pub(super) struct Parts {
     pub(super) schedule: Schedule,
     pub(super) watch: Watch,
     pub(super) desk: Desk,
+    /// Set once a log that is to be shared has been recovered.
+    pub(super) link: OnceLock<Link>,
+}
+
+impl Parts {
+    /// `None` for a log that this process has to itself, and in the child of a `fork`.
+    pub(super) fn link(&self) -> Option<&Link> {
+        self.link.get().filter(|link| !link.is_over())
+    }
 }
 
 #[derive(Debug)]

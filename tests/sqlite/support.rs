@@ -1,4 +1,5 @@
 //! Databases on real and simulated disks, and ways to look into them.
+#![allow(dead_code, reason = "each binary uses its own share")]
 
 use std::fs;
 use std::path::{Path, PathBuf};

@@ -45,8 +45,8 @@ Examples:
 
     /// Report what a log holds, and change nothing
     #[command(after_help = "\
-Exits with 1 if commits are stranded behind damage. The end of a log that is
-being written is moving, and may look damaged.")]
+Exits with 1 if commits are stranded behind damage. The end of a log that one
+process has to itself is moving, and may look damaged.")]
     Inspect(Inspect),
 
     /// Recover a database and fold its log into it
@@ -54,6 +54,12 @@ being written is moving, and may look damaged.")]
 Exits with 1 if commits were lost, or if the log is damaged and --salvage was
 not given. Stranded bytes are saved beside the log before they are cut.")]
     Checkpoint(Checkpoint),
+
+    /// Copy a database, also while other processes write to it
+    #[command(after_help = "\
+Writes COPY, and a 32-byte COPY-wal with its position. COPY is whole without
+that. Neither may exist yet.")]
+    Backup(Backup),
 
     /// Commit until stopped or killed, then verify that nothing was lost
     #[command(
@@ -138,6 +144,15 @@ pub struct Checkpoint {
     /// Keep what lies before damage, and give up the commits behind it
     #[arg(long)]
     pub salvage: bool,
+}
+
+#[derive(Debug, Args)]
+pub struct Backup {
+    /// The database
+    pub db: PathBuf,
+
+    /// The file to write
+    pub copy: PathBuf,
 }
 
 #[derive(Debug, Args)]

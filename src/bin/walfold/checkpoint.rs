@@ -1,18 +1,23 @@
 //! `walfold checkpoint`: recover, and fold the log into the database.
 
 use std::fmt::{self, Display, Formatter};
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use serde::Serialize;
 use walfold::storage::OsStorage;
-use walfold::{Options, RecoveryMode, RecoveryReport, Wal};
+use walfold::{CheckpointMode, Error, Options, RecoveryMode, RecoveryReport, Wal};
 
 use crate::args::Checkpoint;
 use crate::failure::{Failure, Result};
 use crate::findings::Findings;
-use crate::identify::{Content, Subject, content, identify, no_such_file};
+use crate::identify::{Content, content, log_of_database};
 use crate::output::Report;
 use crate::text::counted;
+
+/// How long it waits for other processes to get out of its way.
+const PATIENCE: Duration = Duration::from_secs(3);
 
 #[derive(Debug, Serialize)]
 pub struct Folded {
@@ -22,7 +27,7 @@ pub struct Folded {
 
 pub fn run(args: &Checkpoint) -> Result<Folded> {
     let database = &args.db;
-    let log = find_log(database)?;
+    let log = log_of_database(database)?;
     let folded =
         |report: &RecoveryReport| Folded { findings: Findings::new(Some(database), log.as_deref(), report) };
 
@@ -43,7 +48,10 @@ pub fn run(args: &Checkpoint) -> Result<Folded> {
     }
 
     let mode = if args.salvage { RecoveryMode::Salvage } else { RecoveryMode::Normal };
-    let wal = Wal::open(database, Options::default().recovery(mode))?;
+    let wal = match Wal::open(database, Options::default().recovery(mode)) {
+        Err(Error::Locked { .. }) => return fold_shared(database, log),
+        opened => opened?,
+    };
     let folded = folded(wal.recovery_report());
     wal.close().map_err(|error| {
         let mut failure = Failure::from(error);
@@ -56,22 +64,22 @@ pub fn run(args: &Checkpoint) -> Result<Folded> {
     Ok(folded)
 }
 
-/// The log of `database`, which must exist and be no log itself.
-fn find_log(database: &Path) -> Result<Option<PathBuf>> {
-    let (found, named) = (identify(database)?, database.display());
-    Err(match found {
-        Subject::Database { log, .. } => return Ok(log),
-        Subject::Log { log, .. } if log != database => {
-            let missing = no_such_file(database).message;
-            Failure::error(format!("{missing}; put it back beside its log, {}", log.display()))
+/// For a database that other processes have open. Its log is sound, or they could not be using it.
+fn fold_shared(database: &Path, log: &Path) -> Result<Folded> {
+    let options = Options::default().multi_process(true).reader_patience(PATIENCE);
+    let (wal, started) = (Wal::open(database, options)?, Instant::now());
+    let report = walfold::inspect(&OsStorage::new(), log)?;
+    while let Some(held_by) = wal.checkpoint(CheckpointMode::Truncate)?.held_by() {
+        if started.elapsed() >= PATIENCE {
+            return Err(Failure::error(format!(
+                "another process is using {} at LSN {held_by}; the log is folded up to there, and not cut",
+                database.display()
+            )));
         }
-        Subject::Log { database: Some(database), .. } => {
-            Failure::error(format!("{named} is a log; name its database, {}", database.display()))
-        }
-        Subject::Log { .. } => {
-            Failure::error(format!("{named} is a log; put it beside its database as DB-wal, and name DB"))
-        }
-    })
+        thread::sleep(PATIENCE / 100);
+    }
+    wal.close()?;
+    Ok(Folded { findings: Findings::new(Some(database), Some(log), &report) })
 }
 
 impl Folded {

@@ -91,3 +91,21 @@ pub fn identify(path: &Path) -> Result<Subject> {
         },
     })
 }
+
+/// The log of `database`, which must exist and be no log itself.
+pub fn log_of_database(database: &Path) -> Result<Option<PathBuf>> {
+    let (found, named) = (identify(database)?, database.display());
+    Err(match found {
+        Subject::Database { log, .. } => return Ok(log),
+        Subject::Log { log, .. } if log != database => {
+            let missing = no_such_file(database).message;
+            Failure::error(format!("{missing}; put it back beside its log, {}", log.display()))
+        }
+        Subject::Log { database: Some(database), .. } => {
+            Failure::error(format!("{named} is a log; name its database, {}", database.display()))
+        }
+        Subject::Log { .. } => {
+            Failure::error(format!("{named} is a log; put it beside its database as DB-wal, and name DB"))
+        }
+    })
+}

@@ -1,6 +1,7 @@
 //! The `walfold` command. It uses only the library's public API.
 
 mod args;
+mod backup;
 mod bench;
 mod checkpoint;
 mod commit;
@@ -38,6 +39,7 @@ fn run(command: Command, format: Format) -> Result<Status> {
         Command::Bench(args) => format.show(&bench::run(&args)?),
         Command::Inspect(args) => format.show(&inspect::run(&args)?),
         Command::Checkpoint(args) => format.show(&checkpoint::run(&args)?),
+        Command::Backup(args) => format.show(&backup::run(&args)?),
         Command::Stress(args) => stress::run(&args, format),
     }
 }

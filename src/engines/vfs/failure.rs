@@ -37,7 +37,7 @@ impl Failure {
         match self {
             Failure::Code(code) | Failure::Refused(code, _) => *code,
             Failure::Wal(Error::LogFull { .. } | Error::TransactionTooLarge { .. }) => FULL,
-            Failure::Wal(Error::Locked { .. }) => BUSY,
+            Failure::Wal(Error::Locked { .. } | Error::Timeout { .. }) => BUSY,
             Failure::Wal(Error::NotAllowed { .. }) => READONLY,
             Failure::Wal(error) => match error.io_kind() {
                 Some(ErrorKind::StorageFull | ErrorKind::QuotaExceeded) => FULL,

@@ -92,17 +92,14 @@ pub(super) fn wait_for_turn(
         let (true, time) = ask() else { return Ok(None) };
         (granted, wait) = (time, CUSTOM_HANDLER_WAIT);
     }
-    let mut place = pin!(wal.begin_exclusive_async());
+    let mut place = pin!(wal.queue_for_turn());
     // A connection may be used while its thread's locals are being destroyed.
     let unparker = UNPARKER.try_with(Arc::clone).unwrap_or_else(|_| Unparker::new());
     let waker = Waker::from(Arc::clone(&unparker));
     unparker.woken.store(false, Relaxed);
     let (mut deadline, mut awake_until) = (Instant::now(), None);
-    loop {
-        if let Poll::Ready(tx) = place.as_mut().poll(&mut Context::from_waker(&waker)) {
-            return tx.map(Some);
-        }
-        // SQLite's first sleeps are so short that a long queue would wake for nothing: ask for several.
+    // SQLite's first sleeps are so short that a long queue would wake for nothing: ask for several.
+    let mut wait_until = || {
         let now = Instant::now();
         while deadline < now + LEAST_WAIT
             && let Some(time) = granted
@@ -113,11 +110,16 @@ pub(super) fn wait_for_turn(
                 break;
             }
         }
+        (deadline > now || granted.is_some()).then_some(deadline)
+    };
+    loop {
+        if let Poll::Ready(turn) = place.as_mut().poll(&mut Context::from_waker(&waker)) {
+            return wal.begin_in_turn(turn?, wait_until);
+        }
+        let Some(deadline) = wait_until() else { return Ok(None) };
         if unparker.wait(deadline, awake_until) {
             // Woken before its turn, a writer is next in line.
             awake_until = Some(Instant::now() + STAY_AWAKE);
-        } else if granted.is_none() {
-            return Ok(None);
         }
     }
 }

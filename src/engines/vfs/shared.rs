@@ -95,7 +95,7 @@ impl Shared {
     /// Gives page 1 the format that was asked for, and says whether the file should now stand alone: as
     /// stock SQLite would leave it, and with nothing lost that anybody could have relied on.
     fn prepare_to_close(&self) -> Outcome<bool> {
-        if !self.wal.is_writable().unwrap_or(false) {
+        if !self.wal.is_writable().unwrap_or(false) || !self.wal.try_become_exclusive()? {
             return Ok(false);
         }
         if self.wish() == Some(Format::Wal)

@@ -4,11 +4,12 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::commons::SimCommons;
 use super::disk::SimDisk;
 use super::fault::{Fault, Op, OpKind};
 use super::names::{Name, normalize};
 use super::state::{HandleId, State, Tick};
-use crate::storage::{OpenMode, Storage, StorageFile};
+use crate::storage::{CommonsFile, OpenMode, Storage, StorageFile};
 
 enum Target<'a> {
     Name(&'a Name),
@@ -102,6 +103,12 @@ impl Storage for SimDisk {
             state.sync_dir(&dir, terms.began);
             Ok(())
         })
+    }
+
+    fn open_commons(&self, path: &Path, model: Option<&Path>) -> io::Result<Box<dyn CommonsFile>> {
+        let (name, mode) = (normalize(path), model.map_or(OpenMode::ReadWrite, |_| OpenMode::Create));
+        let id = self.run(OpKind::Open, Target::Name(&name), (0, 0), |state, _| state.open(&name, mode))?;
+        Ok(Box::new(SimCommons { disk: self.clone(), id, name }))
     }
 }
 

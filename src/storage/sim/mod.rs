@@ -41,6 +41,7 @@
 //! Each unsynced write holds on to the 4 KiB blocks that it touched until the next sync.
 
 mod blocks;
+mod commons;
 mod disk;
 mod fault;
 mod handle;

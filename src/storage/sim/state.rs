@@ -7,6 +7,7 @@ use std::path::Path;
 use fastrand::Rng;
 
 use super::blocks::BLOCK;
+use super::commons::Shares;
 use super::inode::Inode;
 use super::names::{Move, Name, Names};
 use super::survival::Survival;
@@ -39,6 +40,7 @@ pub(super) struct State {
     handles: BTreeMap<HandleId, Handle>,
     now: Tick,
     pub(super) capacity: Option<u64>,
+    pub(super) shares: Shares,
 }
 
 impl State {
@@ -65,14 +67,14 @@ impl State {
     fn with_names(&self, names: Names, mut copy: impl FnMut(&Inode) -> Inode) -> State {
         let kept = self.files.iter().filter(|(id, _)| names.may_keep(**id));
         let files = kept.map(|(id, inode)| (*id, copy(inode))).collect();
-        State { files, names, handles: BTreeMap::new(), now: self.now, capacity: self.capacity }
+        State { files, names, now: self.now, capacity: self.capacity, ..State::default() }
     }
 
     pub(super) fn names(&self) -> impl Iterator<Item = &Name> {
         self.names.current().keys()
     }
 
-    fn find(&self, name: &Path) -> io::Result<FileId> {
+    pub(super) fn find(&self, name: &Path) -> io::Result<FileId> {
         self.names.current().get(name).copied().ok_or(ErrorKind::NotFound.into())
     }
 
@@ -118,6 +120,7 @@ impl State {
 
     pub(super) fn close(&mut self, id: HandleId) {
         self.handles.remove(&id);
+        self.shares.unlock(id, 0..u64::MAX);
         self.forget_unreachable();
     }
 
@@ -166,6 +169,14 @@ impl State {
         self.handles.get(&id).ok_or_else(|| io::Error::other("the file was opened before a simulated crash"))
     }
 
+    pub(super) fn file_of(&self, id: HandleId) -> io::Result<FileId> {
+        Ok(self.handle(id)?.file)
+    }
+
+    pub(super) fn is_locked_whole(&self, file: FileId) -> bool {
+        self.handles.values().any(|handle| handle.file == file && handle.locked)
+    }
+
     pub(super) fn name_of(&self, id: HandleId) -> io::Result<Name> {
         Ok(self.handle(id)?.name.clone())
     }
@@ -202,9 +213,14 @@ impl State {
 
     pub(super) fn try_lock(&mut self, id: HandleId) -> io::Result<bool> {
         let this = self.handle(id)?;
-        let free = !self.handles.iter().any(|(other_id, other)| {
-            *other_id != id && other.file == this.file && other.locked && (other.writable || this.writable)
-        });
+        let is_shared = self.shares.others((this.file, id), 0..u64::MAX).next().is_some();
+        let free = !is_shared
+            && !self.handles.iter().any(|(other_id, other)| {
+                *other_id != id
+                    && other.file == this.file
+                    && other.locked
+                    && (other.writable || this.writable)
+            });
         self.set_locked(id, free);
         Ok(free)
     }

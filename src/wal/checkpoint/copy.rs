@@ -14,7 +14,7 @@ const WRITE_BYTES: usize = 64 << 10;
 
 /// The durable commits that the database lacks, up to some LSN.
 #[derive(Debug)]
-pub(super) struct Backlog {
+pub(in crate::wal) struct Backlog {
     header: Header,
     target: Lsn,
     /// The state before them, and after each.
@@ -25,7 +25,7 @@ pub(super) struct Backlog {
 }
 
 impl Backlog {
-    pub(super) fn up_to(Versions { index, copied, .. }: &Versions, target: Lsn) -> Option<Backlog> {
+    pub(in crate::wal) fn up_to(Versions { index, copied, .. }: &Versions, target: Lsn) -> Option<Backlog> {
         let (start, end) = (index.at(*copied).end, index.at(target).end);
         (target > *copied).then(|| Backlog {
             header: index.header,
@@ -58,17 +58,38 @@ impl Backlog {
         self.read(log, &frames, &mut Vec::new(), |_| {})
     }
 
+    /// Whether the database has all their pages.
+    pub(in crate::wal) fn is_in(&self, log: &File, database: &File) -> Result<bool> {
+        let (page_size, mut buf, mut is_in) = (self.header.page_size, Vec::new(), true);
+        let mut found = vec![0; page_size.bytes()];
+        for frame in newest_frames(&self.pages, self.marks[0].end, &self.shrinks) {
+            database.read_padded(&mut found, page_size.times(frame.0 - 1))?;
+            self.read(log, &[frame], &mut buf, |image| is_in &= image == found)?;
+        }
+        Ok(is_in)
+    }
+
     /// Brings the database to its state after them, and syncs it. No reader may need an older page
-    /// from it. Returns the pages written.
-    pub(super) fn copy(&self, log: &File, database: &File) -> Result<u64> {
+    /// from it, but SQLite's may be reading those of the first `copied_before` frames there. Returns the
+    /// pages written.
+    pub(super) fn copy(&self, log: &File, database: &File, copied_before: u32) -> Result<u64> {
         let page_size = self.header.page_size;
         // Cutting first leaves zeros where the database has grown again without a write.
-        if let Some(low) = self.shrinks.iter().map(|shrink| page_size.times(shrink.page_count)).min()
+        if let Some(low) = self
+            .shrinks
+            .iter()
+            .filter(|shrink| shrink.end > copied_before)
+            .map(|shrink| page_size.times(shrink.page_count))
+            .min()
             && low < database.size()?
         {
             database.set_size(low)?;
         }
         let newest = newest_frames(&self.pages, self.marks[0].end, &self.shrinks);
+        if self.marks[0].page_count == 0 && newest.first().is_none_or(|(page, _)| *page != 1) {
+            // It may have stood in for the empty database.
+            database.write_all(&vec![0; page_size.bytes()], 0)?;
+        }
         let (mut run, mut buf) = (Vec::new(), Vec::new());
         for neighbours in
             newest.chunk_by(|a, b| a.0 + 1 == b.0).flat_map(|run| run.chunks(WRITE_BYTES / page_size.bytes()))

@@ -4,9 +4,11 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::fingerprint_of_file;
 use crate::error::{Error, Result};
 use crate::format::{RECORD_LEN, Record, RecordFault};
 use crate::storage::{File, OpenMode, Storage, remove_if_present, sibling, sync_parent};
+use crate::wal::read::Pages;
 
 #[derive(Debug)]
 pub(in crate::wal) struct Ledger {
@@ -68,6 +70,28 @@ impl Ledger {
         sync_parent(storage, &path)?;
         self.file = Some(file);
         Ok(())
+    }
+
+    /// Takes in what other processes have written to it, and what SQLite has copied. No checkpoint may be
+    /// running elsewhere.
+    pub(in crate::wal) fn catch_up(&mut self, pages: &Pages) -> Result<()> {
+        let (header, copied, page_count, lineage) = pages.inspect(|versions| {
+            (
+                versions.index.header,
+                versions.copied,
+                versions.index.at(versions.copied).page_count,
+                versions.lineage.clone(),
+            )
+        });
+        let stored = Ledger::read(&*self.storage, &self.database)?.unwrap_or_else(|| self.record.clone());
+        self.record = Record { page_size: header.page_size, log_id: header.database_id(), lineage, ..stored };
+        if self.record.copied >= copied {
+            return Ok(());
+        }
+        let record = &mut self.record;
+        record.fingerprint = fingerprint_of_file(pages.database(), header.page_size, page_count)?;
+        (record.copied, record.complete, record.reached) = (copied, true, record.reached.max(copied));
+        self.save()
     }
 
     /// Writes the record with no sync, for a change that may be lost.

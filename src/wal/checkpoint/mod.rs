@@ -19,13 +19,12 @@ mod run;
 mod schedule;
 mod watch;
 
+pub(super) use copy::Backlog;
 pub(super) use desk::Desk;
 pub(super) use fingerprint::fingerprint_of_file;
 pub(super) use ledger::Ledger;
 pub(super) use plan::Verdict;
-#[cfg(feature = "vfs")]
-pub(super) use run::run;
-pub(super) use run::{checkpoint, fold};
+pub(super) use run::{checkpoint, fold, run};
 pub(super) use schedule::Schedule;
 #[cfg(feature = "vfs")]
 pub(super) use schedule::replan;

@@ -202,7 +202,7 @@ impl Plan {
         }
     }
 
-    /// The background checkpoint of a log of `used` bytes found the disk full.
+    /// The background checkpoint of a log of `used` bytes found the disk full, or another process in its way.
     pub(super) fn found_no_room(&mut self, cause: Error, used: u64) {
         let retry_at = used.saturating_add(self.threshold / 4);
         self.change(match self.state {

@@ -56,6 +56,10 @@ impl Schedule {
         self.tell(|plan| plan.entered(used));
     }
 
+    pub(in crate::wal) fn was_reset(&self, index: &Index) {
+        self.tell(|plan| plan.was_reset(index.log_bytes()));
+    }
+
     pub(in crate::wal) fn disk_is_full(&self, len: u64) -> Result<bool> {
         self.require(|plan| plan.disk_is_full(len))
     }
@@ -88,8 +92,11 @@ impl Schedule {
         let work = move || {
             // After any other error the log is poisoned or closing, and its next call says so.
             while shared.schedule.wait_until_due()
-                && run::in_background(&shared).err().is_none_or(|error| error.is_disk_full())
-            {}
+                && run::in_background(&shared)
+                    .err()
+                    .is_none_or(|error| error.is_disk_full() || matches!(error, Error::Timeout { .. }))
+            {
+            }
         };
         let thread = thread::Builder::new().name("walfold-checkpoint".to_owned());
         thread.spawn(work).map_err(|e| Error::io("start", Path::new("the checkpoint thread"), e))

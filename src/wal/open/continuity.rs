@@ -57,8 +57,11 @@ impl Found<'_> {
         self.record.as_ref().filter(|record| record.describes(log) && record.copied >= log.base())
     }
 
-    /// Whether the database file is only the page of zeros that stands for a first commit, now gone.
+    /// Whether the database file is only the page that stands for an empty database, or for a first commit that is gone.
     pub(super) fn is_only_marked(&self, survey: &Survey) -> Result<bool> {
+        if !survey.holds_data() && super::is_stand_in(self.database)? {
+            return Ok(true);
+        }
         let Some(log) = survey.header.or(survey.guess).filter(|log| log.base() == Lsn::ZERO) else {
             return Ok(false);
         };
@@ -165,7 +168,7 @@ impl Found<'_> {
             || self.options.renew_database_id
         {
             lineage = Lineage::new(random_database_id(self.database.path())?);
-        } else if self.options.follower || self.options.read_only {
+        } else if self.options.follower || self.options.writes_nothing() {
             // It gives out no LSNs of its own.
             lineage.continue_as(last, lineage.id_of(last.plus(1)));
         } else if is_kept && survey.has_debris() || is_restored || known.is_some_and(is_cut_short) {
@@ -180,7 +183,18 @@ impl Found<'_> {
         };
         let (page_size, log_id, complete) =
             (header.page_size, header.database_id(), complete || copied == header.base());
-        Ok(Record { page_size, log_id, copied, complete, fingerprint, reached: last, in_use: true, lineage })
+        Ok(Record {
+            page_size,
+            log_id,
+            copied,
+            complete,
+            fingerprint,
+            reached: last,
+            in_use: true,
+            lineage,
+            is_shared: self.options.multi_process,
+            binding: None,
+        })
     }
 
     /// Whether an earlier history here may have had `id`, which a new one must then not take from the options.
@@ -193,7 +207,11 @@ impl Found<'_> {
     /// Pages that the commits in `survey` write or cut may have been copied, by us or by SQLite.
     fn compare(&self, record: &Record, survey: &Survey) -> Result<Likeness> {
         let (page_size, commits) = (record.page_size, &survey.scan.commits);
-        let page_count = self.database.size()?.div_ceil(page_size.times(1));
+        let page_count = if super::is_stand_in(self.database)? {
+            0
+        } else {
+            self.database.size()?.div_ceil(page_size.times(1))
+        };
         if commits.is_empty() && page_count != u64::from(record.fingerprint.page_count) {
             return Ok(Likeness::Other);
         }

@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use crate::error::{Error, Result};
-use crate::format::{BACKFILL_LEN, Backfill, Header, PageSize, sqlite_page_size};
+use crate::format::{self, BACKFILL_LEN, BLANK_LEN, Backfill, Header, PageSize, sqlite_page_size};
 use crate::log::{Survey, WalFile};
 use crate::lsn::Lsn;
 use crate::storage::{File, OpenMode, Storage, sibling};
@@ -77,7 +77,7 @@ pub(super) fn choose_header(
     survey: &Survey,
 ) -> Result<(Header, u32)> {
     let path = database.path();
-    let stated = stated_page_size(database)?;
+    let stated = stated_page_size(database)?.filter(|_| len > 0);
     if let (true, Some(stated), Some(logged)) = (survey.holds_data(), stated, survey.page_size())
         && stated != logged
     {
@@ -104,8 +104,14 @@ pub(super) fn choose_header(
     Ok((Header::new(page_size, Lsn::new((len > 0).into()), header.database_id()), page_count))
 }
 
+/// Whether the file only stands in for an empty database.
+pub(in crate::wal) fn is_stand_in(database: &File) -> Result<bool> {
+    let mut start = [0; BLANK_LEN];
+    database.read_padded(&mut start, 0).map(|()| format::is_stand_in(&start))
+}
+
 /// What the file says, if it is a SQLite database.
-fn stated_page_size(database: &File) -> Result<Option<PageSize>> {
+pub(in crate::wal) fn stated_page_size(database: &File) -> Result<Option<PageSize>> {
     let mut start = [0; 18];
     database.read_padded(&mut start, 0).map(|()| sqlite_page_size(&start))
 }

@@ -5,18 +5,18 @@ mod files;
 mod orphan;
 
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 
 use continuity::Found;
-pub(super) use files::refuse_hot_journal;
 use files::{
     choose_header, hot_journal, open_database, page_count, read_visit, refuse_lost_database, sync_found,
 };
+pub(super) use files::{is_stand_in, refuse_hot_journal, stated_page_size};
 
 use super::checkpoint::{self, Desk, Ledger, Schedule, Watch};
-use super::handle::Owner;
+use super::link;
 use super::read::{Index, Pages};
 use super::replicate::Tails;
 use super::shared::{Parts, Shared};
@@ -24,12 +24,13 @@ use super::write::{Appender, Turns};
 use super::{CheckpointMode, Options, Wal};
 use crate::commit::Coordinator;
 use crate::error::{Error, Result};
-use crate::format::{Header, Lineage, Record};
+use crate::format::{Header, Lineage, PageSize, Record};
 use crate::log::{
     FramePosition, RecoveryMode, RecoveryReport, SizeLimits, Survey, WalFile, random_database_id, secure,
 };
 use crate::lsn::Lsn;
 use crate::metrics::ConsolidationMetrics;
+use crate::share::{Board, Company, WalIndex};
 use crate::storage::{File, OpenMode, sibling, sync_parent};
 
 impl Wal {
@@ -52,7 +53,21 @@ impl Wal {
         }
 
         let database = open_database(&options, &path, &log_path)?;
-        database.lock()?;
+        let arrival = if options.multi_process { link::arrive(&options, &database)? } else { None };
+        options.multi_process = arrival.is_some();
+        match arrival {
+            None => database.lock().and_then(|()| Wal::recover(options, database)),
+            Some((presence, Company::Nobody)) => {
+                Wal::recover(options, database).and_then(|wal| link::start(&wal, presence).map(|()| wal))
+            }
+            Some(arrival) => link::join(options, database, arrival),
+        }
+    }
+
+    /// Nobody else has `database` open.
+    fn recover(mut options: Options, database: File) -> Result<Wal> {
+        let (storage, path) = (Arc::clone(&options.file.storage), database.path().to_owned());
+        let (log_path, read_only) = (sibling(&path, "-wal"), options.writes_nothing());
         if options.starts_afresh && !options.read_only && orphan::set_aside(&options, &database, &log_path)? {
             // The history that is gone may have had this identity.
             options.file.database_id = None;
@@ -62,40 +77,53 @@ impl Wal {
             0 => hot_journal(&*storage, &path)?,
             _ => refuse_hot_journal(&*storage, &path).map(|()| None)?,
         };
-        let mode = if options.read_only { OpenMode::ReadOnly } else { OpenMode::ReadWrite };
+        let mode = if read_only { OpenMode::ReadOnly } else { OpenMode::ReadWrite };
         let log = File::open_if_present(&*storage, &log_path, mode)?;
-        // With no write access we cannot keep SQLite from cutting the log.
-        let log = log.map(|log| if options.read_only { log.shared_with_writers() } else { log });
+        // With no write access, or once it is shared, we cannot keep SQLite from cutting the log.
+        let guard =
+            |log: File| if read_only || options.multi_process { log.shared_with_writers() } else { log };
+        let log = log.map(guard);
         log.iter().try_for_each(File::lock)?;
         let mut survey = log.as_ref().map(Survey::read).transpose()?.unwrap_or_default();
-        survey.judge(options.file.recovery, &log_path)?;
-        let (record, index_path) = (Ledger::read(&*storage, &path)?, sibling(&path, "-shm"));
+        let (mut record, index_path) = (Ledger::read(&*storage, &path)?, WalIndex::path_beside(&path));
         let visit = read_visit(&*storage, &index_path, &survey)?;
+        let was_shared = record.as_ref().is_some_and(|record| record.is_shared);
+        survey.is_shared = was_shared || options.multi_process && visit.is_some();
+        survey.judge(options.file.recovery, &log_path)?;
+        if record.take_if(|record| survey.header.is_some_and(|log| record.has_lost_track_of(&log))).is_some()
+        {
+            options.renew_database_id = true;
+        }
         let (header, record, page_count) = decide(
             &Found { options: &options, database: &database, log: log.as_ref(), record, visit },
             &mut survey,
         )?;
 
         // It would turn hot with our first commit. The directory is synced below.
-        if let Some(journal) = leftover_journal.filter(|_| !options.read_only) {
+        if let Some(journal) = leftover_journal.filter(|_| !read_only) {
             storage.remove(&journal).map_err(|e| Error::io("remove", &journal, e))?;
         }
-        if page_count == 0 && database.size()? > 0 && !options.read_only {
+        if page_count == 0
+            && database.size()? > 0
+            && !read_only
+            && (survey.header != Some(header) || survey.scan.commits.is_empty())
+        {
             database.set_size(0)?;
         }
         // What we show must survive a power cut, whoever wrote it and however they ended.
-        sync_found(&database, options.read_only)?;
+        sync_found(&database, read_only)?;
         let (lineage, renews) = (record.lineage.clone(), survey.needs_salvage() || options.renew_database_id);
-        if options.read_only {
+        if read_only {
             log.iter().try_for_each(|log| sync_found(log, true))?;
             let (report, files) = (survey.report(), (database, log.map(Arc::new)));
             let recovered = Recovered { files, index: index_of(survey, header, page_count), lineage, report };
-            return Ok(Wal(Arc::new(Owner(assemble(options, recovered, None)))));
+            return Ok(Wal::owning(assemble(options, recovered, None)));
         }
 
         let create =
             || File::create_like(&*storage, &log_path, &path).and_then(|log| log.lock().map(|()| log));
         let log = log.map_or_else(create, Ok)?;
+        let log = if options.multi_process { log.shared_with_writers() } else { log };
         let report = secure(&options.file, &log, &survey, &header)?;
         // What says that commits were dropped is cut only once the side file has their new identity.
         let mut ledger = Ledger::new(Arc::clone(&storage), &path, record);
@@ -104,10 +132,12 @@ impl Wal {
             // If it has to stay, the worst is a needless new identity after a crash.
             drop(storage.remove(&index_path));
         }
+        if was_shared {
+            drop(storage.remove(&Board::path_beside(&path)));
+        }
         // The log, or the database beside it, may be new, or left so by a process that was killed.
         sync_parent(&*storage, &path)?;
-        let limits = SizeLimits { soft: options.ceiling(), hard: options.max_log_bytes.unwrap_or(u64::MAX) };
-        let mut log = WalFile::resume(log, &survey, header, report.clone(), limits);
+        let mut log = WalFile::resume(log, &survey, header, report.clone(), size_limits(&options));
         log.database_id = lineage.current();
         let (files, has_frames) = ((database, Some(Arc::clone(&log.file))), log.frames > 0);
         let recovered = Recovered { files, index: index_of(survey, header, page_count), lineage, report };
@@ -121,10 +151,13 @@ impl Wal {
             checkpoint::fold(&shared)?;
         }
         shared.appender.lock()?.cut_and_fill()?;
-        let wal = Wal(Arc::new(Owner(shared)));
+        let wal = Wal::owning(shared);
         if visit.is_some_and(|visit| visit.copied > 0) {
             // So that the side file knows what SQLite has put in the database.
-            wal.checkpoint(CheckpointMode::Passive).err().filter(Error::poisons).map_or(Ok(()), Err)?;
+            checkpoint::checkpoint(wal.shared(), CheckpointMode::Passive)
+                .err()
+                .filter(Error::poisons)
+                .map_or(Ok(()), Err)?;
         }
         Ok(wal)
     }
@@ -143,7 +176,8 @@ fn decide(found: &Found<'_>, survey: &mut Survey) -> Result<(Header, Record, u32
         if survey.header != Some(header) && found.has_used(survey, header.database_id()) {
             header = Header::new(header.page_size, header.base(), random_database_id(path)?);
         }
-        (header, page_count)
+        let builds_on_nothing = header.base() == Lsn::ZERO && is_stand_in(database)?;
+        (header, if builds_on_nothing { 0 } else { page_count })
     };
     options.validate_for(header.page_size)?;
     if page_count == 0 && header.base() > Lsn::ZERO && options.file.recovery != RecoveryMode::Salvage {
@@ -157,6 +191,31 @@ fn decide(found: &Found<'_>, survey: &mut Survey) -> Result<(Header, Record, u32
         header = Header::new(header.page_size, header.base(), record.log_id);
     }
     Ok((header, record, page_count))
+}
+
+fn size_limits(options: &Options) -> SizeLimits {
+    SizeLimits { soft: options.ceiling(), hard: options.max_log_bytes.unwrap_or(u64::MAX) }
+}
+
+/// For a process that has yet to read a log that others have open.
+pub(super) fn assemble_empty(
+    options: Options,
+    (database, log): (File, File),
+    page_size: PageSize,
+    ledger: Ledger,
+) -> Result<Arc<Shared>> {
+    let (lineage, survey) = (ledger.record.lineage.clone(), Survey::unread(log.size()?.max(1)));
+    let (header, report) = (Header::new(page_size, Lsn::ZERO, lineage.current()), survey.report());
+    let log = WalFile::resume(log, &survey, header, report.clone(), size_limits(&options));
+    let recovered = Recovered {
+        files: (database, Some(Arc::clone(&log.file))),
+        index: index_of(survey, header, 0),
+        lineage,
+        report,
+    };
+    let shared = assemble(options, recovered, Some((log, ledger)));
+    shared.appender.note_database_is_marked();
+    Ok(shared)
 }
 
 fn index_of(survey: Survey, header: Header, page_count: u32) -> Index {
@@ -188,6 +247,7 @@ fn assemble(options: Options, recovered: Recovered, writer: Option<(WalFile, Led
             schedule: Schedule::new(options.clone(), shared.clone()),
             watch: Watch::default(),
             desk: Desk::new(ledger),
+            link: OnceLock::new(),
             metrics: Arc::clone(&metrics),
             report,
             options,

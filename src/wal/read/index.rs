@@ -23,7 +23,8 @@ pub(in crate::wal) enum Location {
 #[derive(Debug)]
 pub(in crate::wal) struct Index {
     pub(in crate::wal) header: Header,
-    base_page_count: u32,
+    /// The state before its commits. Only in a shared log can frames lie before that.
+    start: CommitMark,
     /// Each frame's page.
     pages: Vec<u32>,
     commits: Vec<CommitMark>,
@@ -55,8 +56,8 @@ impl Index {
     ) -> Index {
         pages.truncate(commits.last().map_or(0, |commit| commit.end as usize));
         let (shrinks, table, lists) = Default::default();
-        let mut index =
-            Index { header, base_page_count, pages, commits, shrinks, low_water: u32::MAX, table, lists };
+        let start = CommitMark { end: 0, page_count: base_page_count };
+        let mut index = Index { header, start, pages, commits, shrinks, low_water: u32::MAX, table, lists };
         (0..index.commits.len()).for_each(|commit| index.enter(commit));
         index
     }
@@ -65,6 +66,35 @@ impl Index {
         self.pages.extend_from_slice(commit.frames.numbers());
         self.commits.push(CommitMark { end: self.pages.len() as u32, page_count: commit.page_count });
         self.enter(self.commits.len() - 1);
+    }
+
+    /// One with no commits, which goes on in the same file after the base of `header`.
+    pub(in crate::wal) fn after(&self, header: Header) -> Index {
+        let start = self.at(header.base());
+        Index {
+            start,
+            pages: self.pages[..start.end as usize].to_vec(),
+            ..Index::new(header, 0, Vec::new(), Vec::new())
+        }
+    }
+
+    /// Adds commits that are known only by their frames.
+    pub(in crate::wal) fn extend(&mut self, pages: &[u32], commits: &[CommitMark]) {
+        self.pages.extend_from_slice(pages);
+        for commit in commits {
+            self.commits.push(*commit);
+            self.enter(self.commits.len() - 1);
+        }
+    }
+
+    /// The last commit that lies within the first so many frames.
+    pub(in crate::wal) fn within(&self, frames: u32) -> Lsn {
+        self.base().plus(self.commits.partition_point(|mark| mark.end <= frames) as u64)
+    }
+
+    /// The commit that ends with the last of so many frames.
+    pub(in crate::wal) fn ending_at(&self, frames: u32) -> Option<Lsn> {
+        Some(self.within(frames)).filter(|lsn| self.at(*lsn).end == frames)
     }
 
     fn enter(&mut self, commit: usize) {
@@ -92,8 +122,7 @@ impl Index {
 
     /// The state after the first `commits` commits.
     fn mark(&self, commits: usize) -> CommitMark {
-        let base = CommitMark { end: 0, page_count: self.base_page_count };
-        commits.min(self.commits.len()).checked_sub(1).map_or(base, |last| self.commits[last])
+        commits.min(self.commits.len()).checked_sub(1).map_or(self.start, |last| self.commits[last])
     }
 
     /// The state at `lsn`, or at the nearer end of this generation.
@@ -150,6 +179,8 @@ impl Index {
         if page > self.low_water && self.shrinks(frame.unwrap_or(0), end).iter().any(cut) {
             return Location::Zeros;
         }
-        frame.map_or(Location::Database, Location::Frame)
+        // An empty database's file may have a page that only stands in for it.
+        let is_stand_in = page == 1 && self.start.page_count == 0 && self.base() == Lsn::ZERO;
+        frame.map_or(if is_stand_in { Location::Zeros } else { Location::Database }, Location::Frame)
     }
 }

@@ -24,4 +24,4 @@ mod versions;
 pub(super) use index::{Index, Location};
 pub(super) use pages::Pages;
 pub use snapshot::Snapshot;
-pub(super) use versions::Versions;
+pub(super) use versions::{Start, Versions};

@@ -11,11 +11,11 @@ use super::carried::{Carried, Image};
 use super::hot::HotPages;
 use super::pins::Pins;
 use super::scratch::Scratch;
-use super::{Index, Location, Versions};
+use super::{Index, Location, Start, Versions};
 use crate::batch::{Commit, Staging};
 use crate::commit::Admission;
 use crate::error::{Error, Result};
-use crate::format::{FRAME_HEADER_LEN, FrameHeader, Header, Lineage, PageSize};
+use crate::format::{CommitMark, FRAME_HEADER_LEN, FrameHeader, Header, Lineage, PageSize};
 use crate::log::read_verified;
 use crate::lsn::{Lsn, Position};
 use crate::metrics::ConsolidationMetrics;
@@ -115,6 +115,26 @@ impl Pages {
     pub(in crate::wal) fn make_visible(&self, last: Lsn) {
         let versions = &mut self.state.lock().versions;
         versions.visible = versions.visible.max(last);
+    }
+
+    /// Indexes other processes' commits. Returns the last LSN and the database's size after it.
+    pub(in crate::wal) fn adopt(&self, pages: &[u32], commits: &[CommitMark]) -> (Lsn, u32) {
+        let versions = &mut self.state.lock().versions;
+        versions.adopt(pages, commits);
+        (versions.index.last(), versions.index.at(versions.index.last()).page_count)
+    }
+
+    /// Notes how far any process has published, synced and copied.
+    pub(in crate::wal) fn catch_up(&self, visible: Lsn, durable: Lsn, copied: Lsn) {
+        let versions = &mut self.state.lock().versions;
+        versions.make_durable(durable);
+        (versions.visible, versions.copied) =
+            (versions.visible.max(visible), versions.copied.max(copied.min(versions.durable)));
+        publish_sizes(&self.metrics, versions);
+    }
+
+    pub(in crate::wal) fn set_lineage(&self, lineage: Lineage) {
+        self.state.lock().versions.lineage = lineage;
     }
 
     pub(super) fn pin(&self, choose: impl FnOnce(&Versions) -> Lsn) -> Pin {
@@ -276,16 +296,22 @@ impl Pages {
     /// The database file holds everything up to `target` for good.
     pub(in crate::wal) fn mark_copied(&self, target: Lsn) {
         let mut state = self.state.lock();
-        state.versions.copied = target;
+        state.versions.copied = state.versions.copied.max(target);
         publish_sizes(&self.metrics, &state.versions);
     }
 
     /// Sends readers to the database, before the first old frame can be overwritten or cut. Flushing is
     /// paused and all that is durable is copied. No commit is admitted before `then` has run.
-    pub(in crate::wal) fn begin_generation(&self, header: Header, then: impl FnOnce(&Versions)) {
+    pub(in crate::wal) fn begin_generation(
+        &self,
+        header: Header,
+        start: Start,
+        then: impl FnOnce(&Versions),
+    ) {
         let mut state = self.state.lock();
         self.announce_move(&state);
-        let forgotten = state.versions.begin_generation(header);
+        let forgotten = state.versions.begin_generation(header, start);
+        self.page_size.store(header.page_size.bytes(), Relaxed);
         publish_sizes(&self.metrics, &state.versions);
         then(&state.versions);
         drop((state, forgotten));

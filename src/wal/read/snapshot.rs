@@ -6,6 +6,7 @@ use crate::error::{Error, Result};
 use crate::format::PageSize;
 use crate::lsn::{Lsn, Position};
 use crate::wal::Wal;
+use crate::wal::link::{self, Link};
 
 /// A stable view of the durable commits. It is cheap to take, and reading holds no lock over I/O.
 ///
@@ -19,15 +20,46 @@ pub struct Snapshot {
     pub(in crate::wal) page_size: PageSize,
     position: Position,
     page_count: u32,
+    /// Why it could not be taken of a shared log.
+    refusal: Option<Box<Error>>,
 }
 
 impl Wal {
-    /// The database as of the last durable commit.
+    /// The database as of the last durable commit. Of a shared log it has all that any process has
+    /// published, and first syncs what is not durable of that.
     pub fn snapshot(&self) -> Snapshot {
-        self.pin(|versions| versions.durable)
+        if self.shared().link().is_none() {
+            return self.pin(|versions| versions.durable);
+        }
+        let synced = self.pin_afresh(|versions| versions.visible).and_then(|snapshot| {
+            let is_durable = snapshot.lsn() <= self.durable_lsn();
+            if is_durable {
+                Ok(snapshot)
+            } else {
+                self.shared().coordinator.wait_urgently(snapshot.lsn()).map(|()| snapshot)
+            }
+        });
+        synced.unwrap_or_else(|error| {
+            let mut snapshot = self.pin(|versions| versions.durable);
+            snapshot.refusal = Some(Box::new(error));
+            snapshot
+        })
     }
 
+    /// Pins what `choose` picks of all that has been published, by any process.
+    pub(in crate::wal) fn pin_afresh(&self, choose: impl FnOnce(&Versions) -> Lsn) -> Result<Snapshot> {
+        self.shared().coordinator.check_open()?;
+        self.shared().link().map(|link| link::lease(link, self.shared())).transpose()?;
+        Ok(self.counted_pin(choose))
+    }
+
+    /// In a shared log, only for whoever has the baton.
     pub(in crate::wal) fn pin(&self, choose: impl FnOnce(&Versions) -> Lsn) -> Snapshot {
+        self.shared().link().into_iter().for_each(Link::retain);
+        self.counted_pin(choose)
+    }
+
+    fn counted_pin(&self, choose: impl FnOnce(&Versions) -> Lsn) -> Snapshot {
         let shared = self.shared();
         let Pin { position, page_size, page_count } = if shared.coordinator.process.is_left() {
             let page_size = PageSize::new(self.page_size()).unwrap_or(PageSize::DEFAULT);
@@ -35,7 +67,7 @@ impl Wal {
         } else {
             shared.pages.pin(choose)
         };
-        Snapshot { wal: self.clone(), page_size, position, page_count }
+        Snapshot { wal: self.clone(), page_size, position, page_count, refusal: None }
     }
 }
 
@@ -77,9 +109,15 @@ impl Snapshot {
         if page > self.page_count {
             return Err(Error::PageBeyondSize { page, page_count: self.page_count });
         }
-        let read = shared.pages.read(self.lsn(), page, buf, remember);
-        // After the read: closing checkpoints with no regard for snapshots.
-        shared.coordinator.check_open().and(read)
+        self.refusal.iter().try_for_each(|refusal| Err(Error::clone(refusal)))?;
+        loop {
+            let read = shared.pages.read(self.lsn(), page, buf, remember);
+            // After the read: closing checkpoints with no regard for snapshots.
+            shared.coordinator.check_open()?;
+            if shared.link().map_or(Ok(true), |link| link::vouch(link, shared, self.lsn()))? {
+                return read;
+            }
+        }
     }
 }
 
@@ -89,5 +127,6 @@ impl Drop for Snapshot {
         if !shared.coordinator.process.is_left() && shared.pages.unpin(self.lsn()) {
             shared.watch.readers_moved(shared);
         }
+        shared.link().into_iter().for_each(|link| link::release(link, shared));
     }
 }

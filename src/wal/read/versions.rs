@@ -5,12 +5,23 @@ use std::sync::Arc;
 
 use super::Index;
 use crate::batch::{Commit, Frames};
-use crate::format::{Header, Lineage};
+use crate::format::{CommitMark, Header, Lineage};
 use crate::lsn::Lsn;
 
 /// Conflicts are checked against the last generation, and older ones up to these totals.
 const PAST_FRAMES: usize = 1 << 16;
 const PAST_GENERATIONS: usize = 256;
+
+/// Where a new generation of the index starts.
+#[derive(Clone, Copy, Debug)]
+pub(in crate::wal) enum Start {
+    /// At the start of the file.
+    Afresh,
+    /// After the last frame: the database has all before, and another process may reset the log.
+    InPlace,
+    /// At the start of the file, after commits that this process never saw.
+    Beyond { page_count: u32 },
+}
 
 /// Others may look at it, under the lock of [`Pages`](super::Pages), which alone changes it.
 #[derive(Debug)]
@@ -25,8 +36,8 @@ pub(in crate::wal) struct Versions {
     /// The last commit that changed the database's size.
     pub(in crate::wal) last_resize: Lsn,
     pub(in crate::wal) lineage: Lineage,
-    /// The commits after `durable`.
-    pending: VecDeque<Commit>,
+    /// The commits after `durable`; `None` for another process's, which are written.
+    pending: VecDeque<Option<Commit>>,
     /// Oldest first.
     past: VecDeque<Index>,
     past_frames: usize,
@@ -55,7 +66,25 @@ impl Versions {
             self.last_resize = last.plus(1);
         }
         self.index.push(commit);
-        self.pending.push_back(commit.clone());
+        self.pending.push_back(Some(commit.clone()));
+    }
+
+    pub(super) fn adopt(&mut self, pages: &[u32], commits: &[CommitMark]) {
+        let last = self.index.last();
+        self.index.extend(pages, commits);
+        let resizes =
+            |lsn: &Lsn| self.index.at(*lsn).page_count != self.index.at(Lsn::new(lsn.get() - 1)).page_count;
+        self.last_resize = (1..=commits.len() as u64)
+            .rev()
+            .map(|count| last.plus(count))
+            .find(resizes)
+            .unwrap_or(self.last_resize);
+        self.pending.extend(commits.iter().map(|_| None));
+    }
+
+    /// This process's commits after `lsn`, which are not durable.
+    pub(in crate::wal) fn own_after(&self, lsn: Lsn) -> impl Iterator<Item = &Commit> {
+        self.pending.iter().skip(lsn.since(self.durable) as usize).flatten()
     }
 
     /// Returns whether that was all.
@@ -65,22 +94,35 @@ impl Versions {
         self.pending.is_empty()
     }
 
-    /// The commit of `frame` and its slot there, if it is not durable yet.
+    /// The commit of `frame` and its slot there, if it is ours and not durable yet.
     pub(super) fn pending_slot(&self, frame: u32) -> Option<(&Arc<Frames>, usize)> {
-        (frame >= self.index.at(self.durable).end).then(|| {
-            let (owner, slot) = self.index.owner(frame);
-            (&self.pending[owner.since(self.durable) as usize - 1].frames, slot)
-        })
+        let (owner, slot) = (frame >= self.index.at(self.durable).end).then(|| self.index.owner(frame))?;
+        Some((&self.pending[owner.since(self.durable) as usize - 1].as_ref()?.frames, slot))
     }
 
     /// Starts the generation `header`, whose base is the durable LSN, with the pending commits in it.
     /// Returns what is no longer needed, to be freed outside the lock.
-    pub(super) fn begin_generation(&mut self, header: Header) -> Vec<Index> {
-        let mut index = Index::new(header, self.index.at(self.durable).page_count, Vec::new(), Vec::new());
-        self.pending.iter().for_each(|commit| index.push(commit));
+    pub(super) fn begin_generation(&mut self, header: Header, start: Start) -> Vec<Index> {
+        let empty = |page_count| Index::new(header, page_count, Vec::new(), Vec::new());
+        let mut index = match start {
+            Start::Afresh => empty(self.index.at(self.durable).page_count),
+            Start::InPlace => self.index.after(header),
+            Start::Beyond { page_count } => {
+                let next = Versions {
+                    last_resize: header.base(),
+                    ..Versions::new(empty(page_count), self.lineage.clone())
+                };
+                let old = std::mem::replace(self, next);
+                return old.past.into_iter().chain([old.index]).collect();
+            }
+        };
+        self.pending.iter().flatten().for_each(|commit| index.push(commit));
         self.copied = self.durable;
-        self.past_frames += self.index.pages().len();
-        self.past.push_back(std::mem::replace(&mut self.index, index));
+        let old = std::mem::replace(&mut self.index, index);
+        if old.base() < header.base() {
+            self.past_frames += old.pages().len();
+            self.past.push_back(old);
+        }
 
         let mut forgotten = Vec::new();
         while self.past.len() > 1

@@ -5,6 +5,7 @@ use crate::commit::{Intent, Ticket};
 use crate::error::{Error, Result};
 use crate::lsn::Lsn;
 use crate::wal::Wal;
+use crate::wal::link;
 use crate::wal::read::Versions;
 use crate::wal::shared::Shared;
 use crate::wal::write::{check_limits, find_room};
@@ -72,7 +73,8 @@ fn follow_branch(shared: &Shared, batch: &CommittedBatch) -> Result<()> {
             let Some(lineage) = shared.pages.follow_branch(last, id) else { return Ok(()) };
             (ledger.record.lineage, ledger.record.log_id, log.database_id) =
                 (lineage, log.header.database_id(), id);
-            ledger.save()
+            ledger.save()?;
+            shared.link().map_or(Ok(()), |link| link::announce_identity(link, id))
         })
     })
 }

@@ -9,6 +9,7 @@ use crate::error::{Error, Result};
 use crate::lsn::{Lsn, Position};
 use crate::sync::{block_on, now};
 use crate::wal::Wal;
+use crate::wal::link::{self, Link};
 use crate::wal::read::Versions;
 use crate::wal::shared::Shared;
 
@@ -66,7 +67,11 @@ impl Wal {
     fn tail_from(&self, choose: impl FnOnce(&Versions, Lsn) -> Result<Lsn>) -> Result<Tail> {
         let shared = Arc::clone(self.shared());
         shared.coordinator.check_open()?;
+        // Of a shared log, the tail takes over the lease of this snapshot.
+        let published = shared.link().map(|_| self.pin_afresh(|versions| versions.visible)).transpose()?;
+        published.iter().try_for_each(|published| shared.coordinator.wait_urgently(published.lsn()))?;
         let cursor = shared.tails.add(&shared.pages, choose)?;
+        shared.link().into_iter().for_each(Link::retain);
         let database_id = shared.pages.inspect(|versions| versions.lineage.id_of(cursor.0));
         Ok(Tail { shared, cursor, database_id, ended: false })
     }
@@ -141,6 +146,7 @@ impl Drop for Tail {
         if !shared.coordinator.process.is_left() {
             shared.tails.shift(&shared.pages, self.cursor, None);
             shared.watch.readers_moved(shared);
+            shared.link().into_iter().for_each(|link| link::release(link, shared));
         }
     }
 }

@@ -66,6 +66,10 @@ impl Tails {
         }
     }
 
+    pub(in crate::wal) fn exist(&self) -> bool {
+        !self.state.lock().all.is_empty()
+    }
+
     /// Starts a tail where `choose`, given the oldest position that is left, says.
     pub(super) fn add(
         &self,

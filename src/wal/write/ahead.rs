@@ -1,17 +1,47 @@
 //! Commits that are written, and shown to SQL readers, ahead of their sync.
 
+use std::time::Instant;
+
 use super::admit::admit;
 use super::commit::turn_of;
+use super::turn::Turn;
 use crate::batch::TransactionFrameBatch;
 use crate::commit::{Admission, Durability, Intent};
 use crate::error::{Error, Result};
 use crate::lsn::Lsn;
-use crate::wal::{Snapshot, Transaction, Wal};
+use crate::wal::{Snapshot, Transaction, Wal, link};
+
+/// The writer's turn among this process's writers.
+pub(crate) struct OwnTurn(Turn);
 
 impl Wal {
+    /// The first half of [`begin_exclusive_async`](Self::begin_exclusive_async).
+    pub(crate) async fn queue_for_turn(&self) -> Result<OwnTurn> {
+        self.shared().coordinator.check_open()?;
+        Ok(OwnTurn(self.shared().turns.take_async().await))
+    }
+
+    /// The second, on this thread. While another process is writing, `wait_until` says how long to go on.
+    pub(crate) fn begin_in_turn(
+        &self,
+        turn: OwnTurn,
+        mut wait_until: impl FnMut() -> Option<Instant>,
+    ) -> Result<Option<Transaction>> {
+        let mut deadline = self.shared().link().map(|_| Instant::now());
+        loop {
+            match self.enter(deadline) {
+                Err(Error::Timeout { .. }) => deadline = wait_until(),
+                entered => return self.begin_with(Some(turn.0.with_entry(entered?))).map(Some),
+            }
+            if deadline.is_none() {
+                return Ok(None);
+            }
+        }
+    }
+
     /// As [`snapshot`](Self::snapshot), with the commits of [`commit_written`](Self::commit_written).
     pub(crate) fn visible_snapshot(&self) -> Result<Snapshot> {
-        self.shared().coordinator.check_open().map(|()| self.pin(|versions| versions.visible))
+        self.pin_afresh(|versions| versions.visible)
     }
 
     /// As [`Transaction::rollback_to_snapshot`], but it does not wait for what is visible anyway.
@@ -48,9 +78,11 @@ impl Wal {
         loop {
             let durable = self.durable_lsn();
             // After a failure the flusher finds the log stopped, and tells everybody.
-            if durable >= snapshot.lsn()
-                || shared.appender.write_ahead(&commit, snapshot.lsn()).unwrap_or(false)
-            {
+            let write = || match shared.link() {
+                Some(link) => link::publish_written(link, shared, snapshot.lsn()),
+                None => shared.appender.write_ahead(&commit, snapshot.lsn()),
+            };
+            if durable >= snapshot.lsn() || write().unwrap_or(false) {
                 shared.pages.make_visible(snapshot.lsn());
                 return Ok(snapshot);
             }

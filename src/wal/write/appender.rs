@@ -56,6 +56,12 @@ impl Appender {
         Ok(Paused { log: end.log.lock(), _flushing: flushing })
     }
 
+    pub(in crate::wal) fn try_lock(&self) -> Option<Paused<'_>> {
+        let end = self.end.as_ref()?;
+        let flushing = end.flushing.try_lock()?;
+        Some(Paused { log: end.log.try_lock()?, _flushing: flushing })
+    }
+
     pub(in crate::wal) fn space(&self) -> Result<&Space> {
         Ok(&self.end()?.space)
     }
@@ -104,6 +110,16 @@ impl Appender {
             self.database_is_empty.store(false, Relaxed);
         }
         Ok(())
+    }
+
+    pub(in crate::wal) fn note_database_is_marked(&self) {
+        self.database_is_empty.store(false, Relaxed);
+    }
+
+    /// For a database that has had no commit after all.
+    pub(in crate::wal) fn unmark_database(&self, database: &File) -> Result<()> {
+        self.database_is_empty.store(true, Relaxed);
+        database.set_size(0)
     }
 }
 

@@ -1,6 +1,6 @@
 //! [`Wal`]'s calls for committing and waiting.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::admit::admit;
 use super::turn::Turn;
@@ -10,6 +10,7 @@ use crate::commit::{
 };
 use crate::error::{Error, Result};
 use crate::lsn::Lsn;
+use crate::wal::link::{self, Entry, Link, Manner};
 use crate::wal::{Snapshot, Wal};
 
 pub(super) fn turn_of(batch: &TransactionFrameBatch) -> Option<&Turn> {
@@ -80,6 +81,10 @@ impl Wal {
     /// # Errors
     /// Also [`Error::QueueFull`] wherever `submit` would wait.
     pub fn try_submit(&self, batch: &TransactionFrameBatch) -> Result<Ticket> {
+        let _entry = match self.enter_for(batch, None, Duration::ZERO) {
+            Err(Error::Timeout { .. }) => return Err(Error::QueueFull),
+            entered => entered?,
+        };
         let submitted = self.shared().coordinator.try_submit(
             Intent::TICKET,
             batch.frames.log_bytes(),
@@ -95,20 +100,72 @@ impl Wal {
     /// # Errors
     /// As [`submit`](Self::submit).
     pub async fn submit_async(&self, batch: TransactionFrameBatch) -> Result<Ticket> {
-        let (shared, bytes) = (self.shared(), batch.frames.log_bytes());
-        let mut submitted =
-            shared.coordinator.submit_async(Intent::TICKET, bytes, &mut self.admit(&batch, None)).await;
+        let mut submitted = self.submit_in_turn(&batch, None).await;
         if matches!(submitted, Err(Error::QueueFull)) {
-            let turn = shared.turns.take_async().await;
-            submitted = shared
-                .coordinator
-                .submit_async(Intent::TICKET, bytes, &mut self.admit(&batch, Some(&turn)))
-                .await;
+            let turn = self.shared().turns.take_async().await;
+            submitted = self.submit_in_turn(&batch, Some(&turn)).await;
         }
         if let Some(read) = self.conclude(batch, &submitted) {
             drop(self.wait_for_lsn_async(read).await);
         }
         submitted
+    }
+
+    async fn submit_in_turn(&self, batch: &TransactionFrameBatch, turn: Option<&Turn>) -> Result<Ticket> {
+        let _entry = if self.needs_entry(batch, turn)? { self.enter_async().await? } else { None };
+        self.shared()
+            .coordinator
+            .submit_async(Intent::TICKET, batch.frames.log_bytes(), &mut self.admit(batch, turn))
+            .await
+    }
+
+    /// In a shared log, waits until no other process gives out LSNs.
+    pub(super) fn enter(&self, deadline: Option<Instant>) -> Result<Option<Entry>> {
+        let enter = |link| {
+            self.shared()
+                .options
+                .check_leader()
+                .and_then(|()| link::enter(link, self.shared(), Manner::Thread, deadline))
+        };
+        self.shared().link().map(enter).transpose()
+    }
+
+    pub(super) async fn enter_async(&self) -> Result<Option<Entry>> {
+        let Some(link) = self.shared().link() else { return Ok(None) };
+        self.shared().options.check_leader()?;
+        link::enter_async(link, self.shared()).await.map(Some)
+    }
+
+    fn enter_for(
+        &self,
+        batch: &TransactionFrameBatch,
+        turn: Option<&Turn>,
+        timeout: Duration,
+    ) -> Result<Option<Entry>> {
+        if self.needs_entry(batch, turn)? {
+            self.enter(Instant::now().checked_add(timeout))
+        } else {
+            Ok(None)
+        }
+    }
+
+    /// An exclusive transaction's batch has its entry, and any other waits for the turn first if that is taken.
+    fn needs_entry(&self, batch: &TransactionFrameBatch, turn: Option<&Turn>) -> Result<bool> {
+        match self.shared().link().is_some() && turn_of(batch).is_none() {
+            true if self.shared().turns.is_anothers(turn) => Err(Error::QueueFull),
+            needs => Ok(needs),
+        }
+    }
+
+    /// In a shared log, reads in what other processes have published.
+    pub(in crate::wal) fn catch_up(&self) -> Result<()> {
+        self.shared().link().map_or(Ok(()), |link| link.catch_up(self.shared()))
+    }
+
+    /// Fails as [`catch_up`](Self::catch_up), which it spares if `lsn` is known.
+    fn learn_of(&self, lsn: Lsn) -> Result<()> {
+        let is_new = self.shared().link().is_some() && lsn > self.shared().coordinator.submitted_lsn();
+        if is_new { self.catch_up() } else { Ok(()) }
     }
 
     /// `admitted` runs before the commit is queued, and so before anything can flush it.
@@ -120,6 +177,7 @@ impl Wal {
     ) -> Result<Ticket> {
         let (shared, bytes) = (self.shared(), batch.frames.log_bytes());
         let mut submit = |turn: Option<&Turn>| {
+            let _entry = self.enter_for(&batch, turn, shared.options.turn_timeout)?;
             let mut admit = self.admit(&batch, turn);
             shared.coordinator.submit(intent, bytes, &mut |lsn, page_count| {
                 let admission = admit(lsn, page_count)?;
@@ -151,9 +209,9 @@ impl Wal {
         move |_, page_count| admit(self.shared(), batch, turn.or(turn_of(batch)), page_count)
     }
 
-    /// The last LSN that is synced. Lock-free.
+    /// The last LSN that is synced, by this or any other walfold process. Lock-free.
     pub fn durable_lsn(&self) -> Lsn {
-        self.shared().coordinator.durable_lsn()
+        self.shared().coordinator.durable_lsn().max(self.shared().link().map_or(Lsn::ZERO, Link::durable_lsn))
     }
 
     /// Blocks until `lsn` is durable; lock-free if it is. The calling thread may be the one that flushes.
@@ -161,6 +219,7 @@ impl Wal {
     /// # Errors
     /// [`Error::UnknownLsn`] if no commit has it, or [`Error::OutcomeUnknown`].
     pub fn wait_for_lsn(&self, lsn: Lsn) -> Result<()> {
+        self.learn_of(lsn)?;
         self.shared().coordinator.wait(lsn).map(drop)
     }
 
@@ -169,6 +228,7 @@ impl Wal {
     /// # Errors
     /// Also [`Error::NotDurableYet`].
     pub fn wait_for_lsn_timeout(&self, lsn: Lsn, timeout: Duration) -> Result<()> {
+        self.learn_of(lsn)?;
         self.shared().coordinator.wait_timeout(lsn, timeout)
     }
 
@@ -177,6 +237,7 @@ impl Wal {
     /// # Errors
     /// As [`wait_for_lsn`](Self::wait_for_lsn).
     pub async fn wait_for_lsn_async(&self, lsn: Lsn) -> Result<()> {
+        self.learn_of(lsn)?;
         self.shared().coordinator.wait_async(lsn).await
     }
 
@@ -185,6 +246,7 @@ impl Wal {
     /// # Errors
     /// [`Error::OutcomeUnknown`], [`Error::Poisoned`] or [`Error::Closed`].
     pub fn force_flush(&self) -> Result<Lsn> {
+        self.catch_up()?;
         self.shared().coordinator.force_flush()
     }
 
@@ -193,6 +255,7 @@ impl Wal {
     /// # Errors
     /// As [`force_flush`](Self::force_flush).
     pub async fn force_flush_async(&self) -> Result<Lsn> {
+        self.catch_up()?;
         self.shared().coordinator.force_flush_async().await
     }
 

@@ -3,14 +3,20 @@
 use crate::batch::Commit;
 use crate::commit::{Room, Sink};
 use crate::error::Result;
+use crate::format::FRAME_HEADER_LEN;
 use crate::log::Shortfall;
 use crate::lsn::Lsn;
 use crate::metrics::{Phase, Stopwatch};
 use crate::wal::checkpoint::Verdict;
+use crate::wal::link::{self, Link};
 use crate::wal::shared::Parts;
 
 impl Sink for Parts {
     fn flush(&self, group: &[Commit], last: Lsn, acknowledge: &dyn Fn()) -> Result<()> {
+        if let Some(link) = self.link() {
+            return link::flush(link, &*link.shared()?, last, acknowledge)
+                .inspect(|()| self.watch.readers_moved(self));
+        }
         let mut log = self.appender.flush(group, last)?;
         log.guarded(|log| self.appender.mark_database(self.pages.database(), log.header.page_size))?;
         let watch = Stopwatch::start_detailed();
@@ -43,7 +49,9 @@ impl Sink for Parts {
     /// On a full disk the room may be in the log itself, once a checkpoint has emptied that.
     fn reserve(&self, shortfall: Shortfall) -> Result<()> {
         let space = self.appender.space()?;
-        match space.reserve(shortfall) {
+        let frames = shortfall.len() / (self.pages.page_size() + FRAME_HEADER_LEN) as u64;
+        match self.link().map_or(Ok(()), |link| link.reserve(frames)).and_then(|()| space.reserve(shortfall))
+        {
             Err(error) if error.is_disk_full() => self.pages.inspect(|versions| {
                 let has_frames = !versions.index.pages().is_empty();
                 let asks_again =
@@ -61,5 +69,6 @@ impl Sink for Parts {
     fn stopped(&self) {
         self.turns.close();
         self.watch.close();
+        self.link().into_iter().for_each(Link::stopped);
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::turn::Turn;
 use crate::batch::{Permit, SizeAfter, Staging, TransactionConflictSnapshot, TransactionFrameBatch};
@@ -13,6 +13,7 @@ use crate::format::PageSize;
 use crate::lsn::Lsn;
 use crate::metrics::{Phase, Stopwatch};
 use crate::sync::plain::Mutex;
+use crate::wal::link::Link;
 use crate::wal::{Snapshot, Wal};
 
 /// Pages staged on top of every commit submitted when it began, durable or not. The first 16 MiB are in
@@ -110,7 +111,9 @@ impl Wal {
     /// As [`begin_exclusive`](Self::begin_exclusive).
     pub fn begin_exclusive_timeout(&self, timeout: Duration) -> Result<Transaction> {
         self.shared().coordinator.check_open()?;
-        self.begin_with(Some(self.shared().turns.take(timeout)?))
+        let deadline = self.shared().link().and_then(|_| Instant::now().checked_add(timeout));
+        let turn = self.shared().turns.take(timeout)?;
+        self.begin_with(Some(turn.with_entry(self.enter(deadline)?)))
     }
 
     /// As [`begin_exclusive`](Self::begin_exclusive), as a future with no timeout.
@@ -119,13 +122,15 @@ impl Wal {
     /// As [`begin`](Self::begin).
     pub async fn begin_exclusive_async(&self) -> Result<Transaction> {
         self.shared().coordinator.check_open()?;
-        self.begin_with(Some(self.shared().turns.take_async().await))
+        let turn = self.shared().turns.take_async().await;
+        self.begin_with(Some(turn.with_entry(self.enter_async().await?)))
     }
 
-    fn begin_with(&self, turn: Option<Turn>) -> Result<Transaction> {
+    pub(super) fn begin_with(&self, turn: Option<Turn>) -> Result<Transaction> {
         self.shared().coordinator.check_open()?;
         self.shared().options.check_leader()?;
-        let base = self.pin(|versions| versions.index.last());
+        self.shared().link().map(Link::check_leader).transpose()?;
+        let base = self.pin_afresh(|versions| versions.index.last())?;
         Ok(Transaction {
             turn,
             staging: Staging::new(base.page_size),

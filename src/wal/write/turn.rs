@@ -11,7 +11,8 @@ use std::time::Duration;
 
 use crate::error::{Error, Result};
 use crate::storage::Process;
-use crate::sync::{AtomicU64, Key, Mutex, WaitQueue, block_on_eagerly, now, wake_all};
+use crate::sync::{AtomicU64, Key, Mutex, WaitQueue, block_on_eagerly, now, plain, wake_all};
+use crate::wal::link::Entry;
 
 /// How long the thread that is next in line yields before it sleeps again.
 const STAY_AWAKE: Duration = Duration::from_micros(200);
@@ -36,6 +37,8 @@ pub(in crate::wal) struct Turn {
     /// Unique in the process, so that a turn of one log is nothing to another.
     id: u64,
     place: Option<Key>,
+    /// In a shared log, what keeps other processes out.
+    entry: plain::Mutex<Option<Entry>>,
 }
 
 impl Turns {
@@ -55,7 +58,12 @@ impl Turns {
 
     pub(in crate::wal) async fn take_async(self: &Arc<Self>) -> Turn {
         static NEXT: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(NOBODY + 1);
-        let mut turn = Turn { turns: Arc::clone(self), id: NEXT.fetch_add(1, Relaxed), place: None };
+        let mut turn = Turn {
+            turns: Arc::clone(self),
+            id: NEXT.fetch_add(1, Relaxed),
+            place: None,
+            entry: plain::Mutex::default(),
+        };
         poll_fn(|context| turn.poll(context)).await;
         turn.place = None;
         turn
@@ -64,6 +72,10 @@ impl Turns {
     pub(in crate::wal) fn take(self: &Arc<Self>, timeout: Duration) -> Result<Turn> {
         block_on_eagerly(self.take_async(), now().checked_add(timeout), STAY_AWAKE)
             .ok_or(Error::Timeout { waiting_for: "the writer's turn, which an exclusive transaction holds" })
+    }
+
+    pub(in crate::wal) fn is_taken(&self) -> bool {
+        self.is_anothers(None)
     }
 
     pub(in crate::wal) fn waiting(&self) -> usize {
@@ -104,10 +116,20 @@ impl Turn {
         Poll::Ready(())
     }
 
+    pub(super) fn with_entry(self, entry: Option<Entry>) -> Turn {
+        *self.entry.lock() = entry;
+        self
+    }
+
     /// Hands the turn straight to the next in line, so that nobody can cut in. Once is enough.
     pub(super) fn pass_on(&self) {
         let turns = &*self.turns;
-        if turns.process.is_left() || turns.holder.load(Acquire) != self.id {
+        if turns.process.is_left() {
+            return;
+        }
+        let entry = self.entry.lock().take();
+        drop(entry);
+        if turns.holder.load(Acquire) != self.id {
             return;
         }
         let mut queue = turns.queue.lock();

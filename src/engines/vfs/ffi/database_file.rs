@@ -84,7 +84,9 @@ impl Opening {
             return Ok(Some(shared));
         }
         let header = passed.file.header()?;
-        if !route::needs_log(self.path(), header, self.flags & OPEN_READONLY != 0) {
+        if !route::needs_log(self.path(), header, self.flags & OPEN_READONLY != 0)
+            || self.options.is_multi_process() && !route::can_share(self.path(), header)
+        {
             return Ok(None);
         }
         match self.share() {

@@ -71,11 +71,12 @@ unsafe fn install(find: impl Fn(usize, &str) -> *const c_void, is_default: bool)
 }
 
 fn options_from_environment() -> Result<Options> {
+    let options = Options::default().multi_process(true);
     let Some(path) = std::env::var_os(OPTIONS_VARIABLE).filter(|path| !path.is_empty()) else {
-        return Ok(Options::default());
+        return Ok(options);
     };
     let path = Path::new(&path);
     let text =
         std::fs::read_to_string(path).map_err(|e| Error::io("read the file of WALFOLD_OPTIONS,", path, e))?;
-    Options::from_toml(&text).map_err(|error| Error::incompatible(path, error.to_string()))
+    options.with_toml(&text).map_err(|error| Error::incompatible(path, error.to_string()))
 }

@@ -183,9 +183,9 @@ impl File {
         };
         // SQLite may be in WAL mode only because we offered it, so the file's own mode is ours to keep.
         let mut header = found;
-        header.set_format(
-            self.shared.wish().or(stored.and_then(|stored| stored.format())).unwrap_or(Format::Wal),
-        );
+        // Other processes must find WAL mode there.
+        let own = stored.and_then(|stored| stored.format()).filter(|_| !self.shared.wal().is_shared());
+        header.set_format(self.shared.wish().or(own).unwrap_or(Format::Wal));
         if written.is_none() && found.format() == Some(Format::Rollback) {
             // Once is enough for a stock connection that sits idle meanwhile.
             header.count_a_change();
