@@ -15,7 +15,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! All that redb writes between two syncs is one transaction, held in memory until the second. redb
+//! All that redb writes between two syncs is one transaction, which the second commits. redb
 //! keeps its writer lock over the sync, so its commits never form groups and get no faster.
 //!
 //! After a close the file is a plain redb file. After a crash the newest commits are in the log:

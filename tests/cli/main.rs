@@ -9,6 +9,7 @@ mod checkpoint;
 mod folder;
 mod inspect;
 mod letter_case;
+mod shared;
 mod stress;
 mod usage;
 mod verify;

@@ -33,13 +33,38 @@ impl Sample {
     }
 }
 
-/// Runs `step` on each of `workers`, one thread each. An operation that ends after the measured
-/// time counts for latency alone, so that a starved writer cannot hide.
+/// How many operations counted, and their latencies.
+pub struct Tally {
+    pub count: u64,
+    pub nanos: Histogram<u64>,
+}
+
+impl Tally {
+    pub fn new() -> Result<Tally> {
+        Ok(Tally { count: 0, nanos: Histogram::new(2)? })
+    }
+
+    pub fn sample(&self, round: Round<'_>) -> Sample {
+        let latency = [0.5, 0.99, 1.0].map(|quantile| self.nanos.value_at_quantile(quantile) as f64 / 1e3);
+        Sample { per_second: self.count as f64 / round.measured.as_secs_f64(), latency: Some(latency) }
+    }
+}
+
 pub fn drive<W: Send>(
     round: Round<'_>,
     workers: &mut [W],
     step: impl Fn(&mut W) -> Result<()> + Sync,
 ) -> Result<Sample> {
+    Ok(tally(round, workers, step)?.sample(round))
+}
+
+/// Runs `step` on each of `workers`, one thread each. An operation that ends after the measured
+/// time counts for latency alone, so that a starved writer cannot hide.
+pub fn tally<W: Send>(
+    round: Round<'_>,
+    workers: &mut [W],
+    step: impl Fn(&mut W) -> Result<()> + Sync,
+) -> Result<Tally> {
     let (ready, start) = (Barrier::new(workers.len()), OnceLock::new());
     let work = |seed: usize, worker: &mut W| -> Result<(u64, Histogram<u64>)> {
         let (mut count, mut nanos) = (0, Histogram::new_with_max(100_000_000_000, 2)?);
@@ -63,17 +88,16 @@ pub fn drive<W: Send>(
         }
         Ok((count, nanos))
     };
-    let (mut count, mut nanos) = (0, Histogram::<u64>::new(2)?);
+    let mut all = Tally::new()?;
     thread::scope(|scope| {
         let work = &work;
         let threads: Vec<_> =
             workers.iter_mut().enumerate().map(|(n, worker)| scope.spawn(move || work(n, worker))).collect();
         threads.into_iter().try_for_each(|thread| -> Result<()> {
             let (done, times) = thread.join().map_err(|_| anyhow!("a worker panicked"))??;
-            count += done;
-            Ok(nanos.add(times)?)
+            all.count += done;
+            Ok(all.nanos.add(times)?)
         })
     })?;
-    let latency = [0.5, 0.99, 1.0].map(|quantile| nanos.value_at_quantile(quantile) as f64 / 1e3);
-    Ok(Sample { per_second: count as f64 / round.measured.as_secs_f64(), latency: Some(latency) })
+    Ok(all)
 }

@@ -5,6 +5,7 @@ mod drive;
 mod footprint;
 mod logs;
 mod pages;
+mod processes;
 mod recovery;
 mod report;
 mod scenarios;
@@ -25,6 +26,8 @@ enum Suite {
     Pipelined,
     /// One 100-byte row a commit, beside stock SQLite
     Sql,
+    /// The same from several processes
+    Processes,
     /// Open a cached 1 GB log, beside stock SQLite
     Recovery,
     /// Point reads, beside stock SQLite
@@ -84,6 +87,9 @@ fn seconds(text: &str) -> anyhow::Result<Duration> {
 }
 
 fn main() -> anyhow::Result<()> {
+    if let Ok(order) = std::env::var(processes::ORDER) {
+        return processes::write(&order);
+    }
     let args = Args::parse();
     if walfold::storage::OsStorage::is_in_memory(&args.dir)? {
         eprintln!("warning: {} is in memory, where a sync is free", args.dir.display());
@@ -93,6 +99,7 @@ fn main() -> anyhow::Result<()> {
         Suite::Log => logs::log(&args),
         Suite::Pipelined => logs::pipelined(&args),
         Suite::Sql => sql::commits(&args),
+        Suite::Processes => processes::run(&args),
         Suite::Recovery => recovery::run(&args),
         Suite::SqlReads => sql::reads(&args),
         Suite::Timing => scenarios::timing(&args),

@@ -1,11 +1,12 @@
 //! The `sql` and `sql-reads` suites: SQLite on walfold, beside SQLite on its own WAL.
 
 use std::path::Path;
-use std::sync::Mutex;
+use std::sync::{LazyLock, Mutex};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
-use rusqlite::Connection;
+use rusqlite::{Connection, OpenFlags};
+use walfold::Options;
 
 use crate::Args;
 use crate::drive::{Round, Sample, drive};
@@ -14,13 +15,20 @@ use crate::report::{compare, system};
 
 const ROWS: u32 = 100_000;
 
-type Open = fn(&Path) -> Result<Connection>;
+pub type Open = fn(&Path) -> Result<Connection>;
 
-fn on_walfold(path: &Path) -> Result<Connection> {
+pub fn on_walfold(path: &Path) -> Result<Connection> {
     prepare(walfold::sqlite::open(path)?)
 }
 
-fn stock(path: &Path) -> Result<Connection> {
+pub fn sharing(path: &Path) -> Result<Connection> {
+    static REGISTERED: LazyLock<rusqlite::Result<()>> =
+        LazyLock::new(|| walfold::sqlite::register("sharing", Options::default().multi_process(true)));
+    REGISTERED.as_ref()?;
+    prepare(Connection::open_with_flags_and_vfs(path, OpenFlags::default(), "sharing")?)
+}
+
+pub fn stock(path: &Path) -> Result<Connection> {
     prepare(Connection::open(path)?)
 }
 
@@ -33,7 +41,7 @@ fn prepare(connection: Connection) -> Result<Connection> {
     Ok(connection)
 }
 
-fn insert(connection: &Connection, number: u32) -> Result<()> {
+pub fn insert(connection: &Connection, number: u32) -> Result<()> {
     connection.prepare_cached("INSERT INTO t(body) VALUES (?)")?.execute([&image(number)[..100]])?;
     Ok(())
 }
@@ -41,6 +49,7 @@ fn insert(connection: &Connection, number: u32) -> Result<()> {
 pub fn commits(args: &Args) -> Result<()> {
     let systems = [
         system("walfold", |round| per_thread(round, on_walfold)),
+        system("walfold-sharing", |round| per_thread(round, sharing)),
         system("sqlite-shared", shared),
         system("sqlite-per-thread", |round| per_thread(round, stock)),
     ];
@@ -74,6 +83,7 @@ fn shared(round: Round<'_>) -> Result<Sample> {
 pub fn reads(args: &Args) -> Result<()> {
     let systems = [
         system("walfold", |round| point_reads(round, on_walfold, false)),
+        system("walfold-sharing", |round| point_reads(round, sharing, false)),
         system("sqlite", |round| point_reads(round, stock, false)),
         system("walfold, with a writer", |round| point_reads(round, on_walfold, true)),
         system("sqlite, with a writer", |round| point_reads(round, stock, true)),
