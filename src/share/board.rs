@@ -13,7 +13,7 @@ use super::{Locked, clock, poll, since};
 use crate::error::{Error, Result};
 use crate::format::{Checksum, PageSize};
 use crate::lsn::Lsn;
-use crate::storage::{Commons, Lock, Region, Storage, sibling};
+use crate::storage::{Commons, Lock, Region, Storage, remove_if_present, sibling};
 
 const MAGIC: u32 = u32::from_be_bytes(*b"WFLV");
 const VERSION: u32 = 1;
@@ -111,7 +111,12 @@ impl Board {
 
     /// Call with the door shut. The first must go on to [`start`](Self::start).
     pub(crate) fn open(storage: &dyn Storage, database: &Path, is_first: bool) -> Result<Board> {
-        let file = Commons::open(storage, &Board::path_beside(database), is_first.then_some(database))?;
+        let path = Board::path_beside(database);
+        if is_first {
+            // A handle that is closed, or of an earlier database of this name, may have it mapped.
+            drop(remove_if_present(storage, &path));
+        }
+        let file = Commons::open(storage, &path, is_first.then_some(database))?;
         if is_first {
             file.clear()?;
         }

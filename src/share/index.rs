@@ -78,10 +78,12 @@ impl WalIndex {
         let path = WalIndex::path_beside(database);
         let file = Commons::open(storage, &path, Some(database))?;
         let join = || {
-            if file.try_lock(OPEN, Lock::Exclusive)? {
+            let is_first = file.try_lock(OPEN, Lock::Exclusive)?;
+            if is_first {
                 file.clear()?;
             }
-            Ok(file.try_lock(OPEN, Lock::Shared)?.then_some(()))
+            // Whoever was in the way may have died before emptying it.
+            Ok((file.try_lock(OPEN, Lock::Shared)? && (is_first || file.is_locked(OPEN)?)).then_some(()))
         };
         poll(Duration::from_secs(5), join)?.ok_or_else(|| Error::Locked { path: path.clone() })?;
         Ok(WalIndex {
@@ -145,6 +147,10 @@ impl WalIndex {
 
     pub(crate) fn set_copied(&self, frames: u32) {
         self.first.write(COPIED, &[frames]);
+    }
+
+    pub(crate) fn has_mark_within(&self, frames: u32) -> bool {
+        (1..MARKS).any(|mark| self.mark(mark) <= frames)
     }
 
     pub(crate) fn set_attempted(&self, frames: u32) {

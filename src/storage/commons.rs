@@ -127,7 +127,8 @@ impl CommonsFile for OsCommons {
     }
 
     fn map(&self, number: usize) -> io::Result<Region> {
-        let (file, end) = (self.0.file()?, ((number + 1) * REGION_BYTES) as u64);
+        // SQLite maps whole pages of memory, of up to 64 KiB, and none that the file does not fill.
+        let (file, end) = (self.0.file()?, ((number + 1) * REGION_BYTES).next_multiple_of(64 << 10) as u64);
         let len = file.metadata()?.len();
         if len < end {
             if end > file_size_limit() {

@@ -2,6 +2,9 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::RwLock;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::flush::is_unsupported;
 use super::{OpenMode, Storage, StorageFile};
@@ -13,17 +16,30 @@ pub(crate) struct File {
     path: PathBuf,
     /// Nobody can cut the file under a mapping, which would kill the process.
     mappable: bool,
+    /// Held shared during each sync.
+    syncs: RwLock<()>,
+    has_failed_sync: AtomicBool,
 }
 
 impl File {
+    fn new(inner: Box<dyn StorageFile>, path: &Path) -> File {
+        File {
+            inner,
+            path: path.to_owned(),
+            mappable: true,
+            syncs: RwLock::default(),
+            has_failed_sync: AtomicBool::default(),
+        }
+    }
+
     pub(crate) fn open(storage: &dyn Storage, path: &Path, mode: OpenMode) -> Result<File> {
         let inner = storage.open(path, mode).map_err(|e| Error::io("open", path, e))?;
-        Ok(File { inner, path: path.to_owned(), mappable: true })
+        Ok(File::new(inner, path))
     }
 
     pub(crate) fn create_like(storage: &dyn Storage, path: &Path, model: &Path) -> Result<File> {
         let inner = storage.create_like(path, model).map_err(|e| Error::io("create", path, e))?;
-        Ok(File { inner, path: path.to_owned(), mappable: true })
+        Ok(File::new(inner, path))
     }
 
     /// For a reader that neither takes the lock nor minds a writer.
@@ -110,7 +126,21 @@ impl File {
     }
 
     pub(crate) fn sync(&self) -> Result<()> {
-        self.inner.sync().map_err(|e| self.error("sync", e))
+        let _under_way = self.syncs.read();
+        self.inner.sync().map_err(|e| {
+            self.has_failed_sync.store(true, SeqCst);
+            self.error("sync", e)
+        })
+    }
+
+    /// The system tells only one of the threads that sync a descriptor of a failure. So this waits for the rest.
+    pub(crate) fn sync_beside_others(&self) -> Result<()> {
+        self.sync()?;
+        drop(self.syncs.write());
+        match self.has_failed_sync.load(SeqCst) {
+            true => Err(self.error("sync", io::Error::other("an earlier sync has failed"))),
+            false => Ok(()),
+        }
     }
 
     pub(crate) fn lock(&self) -> Result<()> {

@@ -131,7 +131,9 @@ impl Drop for LockableFile {
 fn may_be_locked_by_this_process(file: &Descriptor) -> bool {
     let ours = |lock: libc::flock| u32::try_from(lock.l_pid) == Ok(std::process::id());
     let may_be = |lock: libc::flock| lock.l_type == libc::F_RDLCK as libc::c_short || ours(lock);
-    [LOCK_BYTES, INDEX_BYTE].into_iter().any(|bytes| holder(file, bytes).ok().flatten().is_some_and(may_be))
+    // Another's PENDING lock can hide a SHARED one of ours.
+    let ranges = [LOCK_BYTES, LOCK_BYTES.start + 2..LOCK_BYTES.end, INDEX_BYTE];
+    ranges.into_iter().any(|bytes| holder(file, bytes).ok().flatten().is_some_and(may_be))
 }
 
 /// One of the locks that others hold on `bytes`.

@@ -244,3 +244,17 @@ fn a_file_in_rollback_mode_is_converted_by_its_first_shared_commit() {
     drop((ours, idle));
     assert_eq!(text(&dir.stock(), "PRAGMA journal_mode"), "wal");
 }
+
+#[test]
+fn we_read_beside_a_stock_writer_that_has_reset_a_log_whose_salts_we_never_saw() {
+    let dir = Dir::new();
+    let stock = stock(&dir);
+    run(&stock, "PRAGMA journal_mode = WAL; CREATE TABLE t(x, v)");
+    drop(stock);
+    let ours = connect(&Database::open(dir.db(), shared()).unwrap());
+    let stock = crate::rig::stock(&dir);
+    insert(&stock, 1);
+    assert_eq!(checkpoint(&stock, "TRUNCATE"), (0, 0, 0));
+    run(&stock, "BEGIN IMMEDIATE");
+    assert_eq!(number(&ours, "SELECT count(*) FROM t"), 1);
+}

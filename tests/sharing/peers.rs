@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_lite::future::{block_on, poll_once};
 use walfold::storage::sim::{Fault, OpKind, SimDisk, Survival};
-use walfold::{CheckpointMode, Durability, Error, Lsn, Wal};
+use walfold::{CheckpointMode, Durability, Error, GroupCommitConfig, Lsn, Wal};
 
 use crate::common::{HANG, batch, eventually, fills, fills_at, put};
 use crate::pause::Pause;
@@ -206,4 +206,35 @@ fn a_full_disk_refuses_commits_until_there_is_room() {
     disk.set_capacity(None);
     grow(page).and_then(|_| grow(page + 1)).unwrap();
     assert_eq!(fills(&wals[0]), vec![1; page as usize + 1]);
+}
+
+#[test]
+fn a_task_gets_in_however_long_another_process_has_kept_it_waiting() {
+    let dir = Dir::new();
+    let (holder, waiter) = (open(&dir), open(&dir));
+    let (tx, (done, is_done)) = (holder.begin_exclusive().unwrap(), std::sync::mpsc::channel());
+    thread::spawn(move || done.send(block_on(waiter.begin_exclusive_async()).is_ok()));
+    // Longer than an idle keeper stays up.
+    thread::sleep(Duration::from_millis(1500));
+    drop(tx);
+    assert_eq!(is_done.recv_timeout(HANG), Ok(true));
+}
+
+#[test]
+fn a_task_that_waits_for_room_and_is_not_polled_keeps_no_process_out() {
+    let disk = SimDisk::new(1);
+    let small = shared().storage(disk.clone()).group_commit(GroupCommitConfig::default().max_queue_bytes(1));
+    let (crowded, other) = (Wal::open(DB, small).unwrap(), open_on(&disk));
+    put(&other, &[(3, 0)]);
+    let [first, second] = [1, 2].map(|page| batch(&crowded, &[(page, 1)]));
+    let mut waiting = Box::pin(crowded.submit_async(second));
+    thread::scope(|scope| {
+        let pause = Pause::at(&disk, OpKind::Sync, LOG);
+        scope.spawn(|| crowded.commit(first).unwrap());
+        pause.wait_until_reached();
+        assert!(block_on(poll_once(&mut waiting)).is_none());
+    });
+    drop(other.begin_exclusive_timeout(HANG).unwrap());
+    block_on(async { waiting.await.unwrap().await }).unwrap();
+    assert_eq!(fills(&other), [1, 1, 0]);
 }

@@ -167,7 +167,12 @@ def test_a_stock_reader_that_may_not_write_the_index_reads_under_load(database, 
         reader = sqlite3.connect("file:app.db?mode=ro&readonly_shm=1", uri=True, timeout=60)
         first = last = 0
         while last < first + 3000:
-            count, newest = reader.execute("SELECT count(*), max(id) FROM t").fetchone()
+            try:
+                count, newest = reader.execute("SELECT count(*), max(id) FROM t").fetchone()
+            except sqlite3.OperationalError as error:
+                # SQLite's answer to a header that any writer changes under it: see docs/sharing.md.
+                assert error.sqlite_errorname == "SQLITE_READONLY_RECOVERY"
+                continue
             assert last <= count == newest
             first, last = first or count, count
         print(*reader.execute("PRAGMA integrity_check").fetchone())

@@ -66,10 +66,8 @@ pub(in crate::wal) fn start(wal: &Wal, presence: Presence) -> Result<()> {
     }
     shared.appender.mark_database(database, header.page_size)?;
     log.file.unlock();
-    // They may be in use for an earlier database of this name.
-    for path in [WalIndex::path_beside(database.path()), Board::path_beside(database.path())] {
-        drop(remove_if_present(storage, &path));
-    }
+    // It may be in use for an earlier database of this name.
+    drop(remove_if_present(storage, &WalIndex::path_beside(database.path())));
     let share = Share {
         index: WalIndex::open(storage, database.path())?,
         board: Board::open(storage, database.path(), true)?,
@@ -192,13 +190,15 @@ fn first_label(
         .map(|header| header.salts)
         .or(survey.header.map(|log| log.salts));
     let (salts, changes) = (salts.unwrap_or_default(), published.map_or(0, |header| header.changes));
+    let frames = published.map_or(0, |header| header.frames);
+    let commits = survey.scan.commits.partition_point(|commit| commit.end <= frames) as u64;
     let label = |base: Lsn, database_id| Label {
         serial: 1,
         salts,
         page_size,
         base,
         database_id,
-        changes_ahead: changes.wrapping_sub(base.get() as u32),
+        changes_ahead: changes.wrapping_sub(base.plus(commits).get() as u32),
     };
     if let Some(record) = record.as_ref().filter(|record| !record.in_use && !options.renew_database_id)
         && let Some((binding, header)) = record.binding.zip(survey.header)

@@ -126,6 +126,7 @@ pub(in crate::wal) fn remove_files(link: &Link, shared: &Shared) -> Result<()> {
 pub(super) fn abandon(link: &Link, shared: &Shared) {
     shared.appender.lock().into_iter().for_each(|mut log| log.close());
     let mut at = link.lock(shared);
+    link.abandoned_at.store(link.durable_lsn().get(), SeqCst);
     at.state.is_ours = false;
     at.state.baton.release(at.share);
     readers::let_go(&mut at);

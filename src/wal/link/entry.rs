@@ -1,8 +1,7 @@
 //! [`Entry`]: a share in the baton, which a commit needs until it has its LSN.
 
-use std::future::poll_fn;
 use std::sync::Arc;
-use std::task::Poll;
+use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use super::flush::{post_tip, write_out};
@@ -12,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::format::{Header, IndexHeader, blank_page};
 use crate::log::{self, WalFile};
 use crate::lsn::Lsn;
-use crate::share::{Count, Label, Tip, Wait, poll};
+use crate::share::{Count, Hold, Label, Tip, Wait, poll};
 use crate::wal::shared::Shared;
 
 /// A caller stands back for others at least this long, however little time it has.
@@ -82,24 +81,30 @@ pub(in crate::wal) fn enter(
     entered
 }
 
+/// `None` where [`enter`] would wait.
+pub(in crate::wal) fn enter_at_once(link: &Link, shared: &Shared) -> Result<Option<Entry>> {
+    let entered = try_enter(link, shared, Manner::Task)?;
+    if let Err(wait @ Wait::Busy(_)) = entered {
+        wait.sleep(&link.share, link.share.board.passes(), Duration::ZERO);
+    }
+    Ok(entered.ok())
+}
+
 /// As [`enter`], with the keeper to do the waiting.
-pub(in crate::wal) async fn enter_async(link: &Link, shared: &Shared) -> Result<Entry> {
-    poll_fn(|context| {
-        if let Ok(entry) = try_enter(link, shared, Manner::Task)? {
-            return Poll::Ready(Ok(entry));
-        }
-        let waker = context.waker().clone();
-        let mut state = link.state.lock();
-        state.tasks.push(waker);
-        let is_first = state.tasks.len() == 1;
-        drop(state);
-        if is_first {
-            link.keeper.rouse(&link.share);
-        }
-        // The keeper may have woken its last.
-        shared.coordinator.check_open().map_or_else(|error| Poll::Ready(Err(error)), |()| Poll::Pending)
-    })
-    .await
+pub(in crate::wal) fn poll_enter(link: &Link, shared: &Shared, context: &Context<'_>) -> Poll<Result<Entry>> {
+    if let Ok(entry) = try_enter(link, shared, Manner::Task)? {
+        return Poll::Ready(Ok(entry));
+    }
+    let waker = context.waker().clone();
+    let mut state = link.state.lock();
+    state.tasks.push(waker);
+    let is_first = state.tasks.len() == 1;
+    drop(state);
+    if is_first {
+        link.keeper.rouse(&link.share);
+    }
+    // The keeper may have woken its last.
+    shared.coordinator.check_open().map_or_else(|error| Poll::Ready(Err(error)), |()| Poll::Pending)
 }
 
 fn try_enter(link: &Link, shared: &Shared, manner: Manner) -> Result<Result<Entry, Wait>> {
@@ -134,7 +139,9 @@ fn admit(at: &mut At<'_>, manner: Manner) -> Result<Option<Result<(), Wait>>> {
 }
 
 fn take(link: &Link, shared: &Shared, manner: Manner) -> Result<Result<(), Wait>> {
-    let mut log = shared.appender.lock()?;
+    // A checkpoint keeps the appender for long.
+    let log = if manner == Manner::Task { shared.appender.try_lock() } else { Some(shared.appender.lock()?) };
+    let Some(mut log) = log else { return Ok(Err(DRAINING)) };
     if manner == Manner::Thread {
         write_out(link, shared, &mut log)?;
     }
@@ -170,8 +177,14 @@ pub(super) fn find_the_end(at: &mut At<'_>, log: &mut WalFile) -> Result<Result<
     if at.share.index.copied() > published.frames {
         at.share.index.set_copied(0);
     }
+    // A reader that may not write needs a mark that is set.
+    if !at.share.index.has_mark_within(published.frames) {
+        Hold::mend_marks(at.share, published.frames)?;
+    }
+    // Until a tip of this generation is posted, its header may not be synced.
     let needs_header = published.frames == 0
-        && (published.salts != own_header(&label).salts
+        && (tip.serial != label.serial
+            || published.salts != own_header(&label).salts
             || stated_header(at.shared)? != Some(own_header(&label)));
     let (known, header) =
         pages.inspect(|versions| (versions.index.pages().len() as u32, versions.index.header));

@@ -12,9 +12,12 @@ use std::sync::{Arc, Mutex, Weak};
 use std::thread;
 use std::time::Duration;
 
+use crate::error::Result;
+use crate::lsn::Lsn;
+use crate::share::Count;
 use crate::storage::sim::{SimDisk, Survival};
 use crate::storage::{CommonsFile, Lock, OpenMode, Region, Storage, StorageFile};
-use crate::{CheckpointMode, Lsn, Options, Result, Snapshot, Wal};
+use crate::wal::{CheckpointMode, Options, Snapshot, Wal};
 
 const PAGE: usize = 512;
 
@@ -226,6 +229,8 @@ fn explore(others: Others, steps: i64) -> bool {
     };
     survives_power_cuts();
     let [writer, reader] = present.unwrap_or_else(open_both);
+    let synced = reader.shared().link().unwrap().share.board.get(Count::Synced);
+    assert!(reader.snapshot().lsn() >= synced, "SQLite could overwrite commits that count as synced");
     for _ in 0..2 {
         check(&reader.snapshot(), acknowledged.load(SeqCst))
             .and_then(|()| commit(&writer, &acknowledged))

@@ -26,6 +26,7 @@ pub(in crate::wal) fn flush(link: &Link, shared: &Shared, last: Lsn, acknowledge
     }
     // Under the link's lock, so that the index cannot have gone on to another generation half way.
     let mut at = link.lock(shared);
+    at.check_not_abandoned()?;
     let is_idle = shared.pages.make_durable(last, acknowledge);
     settle(&mut at, shared.turns.is_taken());
     drop(at);
@@ -87,7 +88,7 @@ pub(in crate::wal) fn publish_written(link: &Link, shared: &Shared, lsn: Lsn) ->
     }
     let mut at = link.lock(shared);
     let tip = at.state.tip;
-    publish(&mut at, tip).map(|()| true)
+    publish(&mut at, tip, Lsn::ZERO).map(|()| true)
 }
 
 /// `lsn` is written.
@@ -110,25 +111,29 @@ fn sync_for_all(link: &Link, shared: &Shared, least: Lsn) -> Result<()> {
 
     let (before, watch) = (board.get(Count::Synced), Stopwatch::start());
     let target = board.get(Count::Published).max(tip.map_or(least, |tip| tip.lsn));
-    let synced = link.or_fail_all(|| file.sync()).and_then(|()| link.check());
+    let synced = link.or_fail_all(|| file.sync_beside_others()).and_then(|()| link.check());
     let mut at = link.lock(shared);
     let published = synced.and_then(|()| {
         shared.metrics.record_since(watch, Phase::Sync);
         shared.metrics.record_sync(target.since(before).max(1));
-        board.raise(Count::Synced, target);
         match tip {
-            Some(tip) => publish(&mut at, tip),
-            None if board.get(Count::Published) >= least => Ok(()),
-            None => Err(Error::Closed),
+            Some(tip) => publish(&mut at, tip, target)?,
+            None if board.get(Count::Published) >= least => {}
+            None => return Err(Error::Closed),
         }
+        board.raise(Count::Synced, target);
+        Ok(())
     });
     at.state.publishers -= usize::from(tip.is_some());
     published
 }
 
 /// Shows SQLite and all others the log up to `tip`. Call it with the write lock.
-fn publish(at: &mut At<'_>, tip: Tip) -> Result<()> {
+///
+/// Only then do commits count as `synced`: were we to die before, SQLite could give their LSNs to its own.
+fn publish(at: &mut At<'_>, tip: Tip, synced: Lsn) -> Result<()> {
     let (link, index, pages) = (at.link, &at.share.index, &at.shared.pages);
+    at.check_not_abandoned()?;
     loop {
         if index.header() != Some(at.state.published) || !link.readers.is_held() {
             follow(at)?;
@@ -172,6 +177,7 @@ fn publish(at: &mut At<'_>, tip: Tip) -> Result<()> {
             before.changes.wrapping_add(tip.lsn.since(visible) as u32),
         );
         index.publish(&header, is_alone)?;
+        at.share.board.raise(Count::Synced, synced);
         show(at, header, tip.lsn);
         return Ok(());
     }

@@ -31,10 +31,14 @@ pub(super) fn follow(at: &mut At<'_>) -> Result<()> {
     let attempt = || {
         at.link.check()?;
         for _ in 0..4 {
-            match look(at)? {
-                Look::Done => return Ok(Some(())),
-                Look::Again => {}
-                Look::Wrong(header) => mend(at, header)?,
+            let generation = at.share.index.generation();
+            match look(at) {
+                Ok(Look::Done) => return Ok(Some(())),
+                Ok(Look::Again) => {}
+                Ok(Look::Wrong(header)) => mend(at, header)?,
+                // Mark 0 does not hold up a reset that is under way.
+                Err(Error::CorruptFrame { .. }) if at.share.index.generation() != generation => {}
+                Err(error) => return Err(error),
             }
         }
         Ok(None)
@@ -163,7 +167,9 @@ fn relabel(at: &mut At<'_>, header: IndexHeader, label: Label) -> Result<Look> {
             .wrapping_sub(label.changes_ahead)
             .wrapping_sub(seen.get() as u32)
             .wrapping_sub(commits);
+        // A commit in between may have drawn new salts.
         let is_reset = (1..1 << 20).contains(&header.salts[0].wrapping_sub(label.salts[0]))
+            || (1..1 << 20).contains(&missed)
             || header.salts == own_header(&Label { base: seen, ..label }).salts;
         // Of a log that is empty nothing else says that the database has all its commits.
         is_wrong = commits == 0 && !(is_reset && missed < 1 << 31);

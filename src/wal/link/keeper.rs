@@ -98,11 +98,12 @@ fn run(link: &Link, shared: &Shared) {
         }
         // Whatever else fails, the next caller meets too.
         drop(shared.coordinator.poison_on_failure(|| Ok(rounds.make(link, shared))));
-        idle_rounds = if was_needed || link.readers.is_held() { 0 } else { idle_rounds + 1 };
+        let has_tasks = !link.state.lock().tasks.is_empty();
+        idle_rounds = if was_needed || has_tasks || link.readers.is_held() { 0 } else { idle_rounds + 1 };
         keeper.is_quick.store(rounds.pause == QUICK, SeqCst);
         if idle_rounds > IDLE_ROUNDS {
             keeper.sleep_until_needed();
-        } else if link.state.lock().tasks.is_empty() {
+        } else if !has_tasks {
             board.wait_for_ring(rings, rounds.pause);
         }
     }

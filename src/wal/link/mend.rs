@@ -58,7 +58,7 @@ fn rebuild(at: &At<'_>, wrong: Option<IndexHeader>) -> Result<()> {
         });
     }
     // Nothing that we publish may be lost.
-    at.link.or_fail_all(|| file.sync())?;
+    at.link.or_fail_all(|| file.sync_beside_others())?;
     let mut frame = [0; FRAME_HEADER_LEN];
     file.read_padded(&mut frame, log.page_size.frame_offset(frames.saturating_sub(1).into()))?;
     let end = end.map(|end| (end, FrameHeader::decode(&frame).checksum));
@@ -67,8 +67,9 @@ fn rebuild(at: &At<'_>, wrong: Option<IndexHeader>) -> Result<()> {
     if !is_labelled {
         board.set_label(&next_label(&label, &header, base, commits));
     }
+    write_index(at.share, &header, &survey.scan.pages[..frames as usize], 0)?;
     board.raise(Count::Synced, last);
-    write_index(at.share, &header, &survey.scan.pages[..frames as usize], 0)
+    Ok(())
 }
 
 /// The header for `log`, up to the commit `end` with its checksum.

@@ -40,14 +40,14 @@ use depart::abandon;
 #[cfg(feature = "vfs")]
 pub(super) use depart::try_become_exclusive;
 pub(super) use depart::{close, depart, remove_files, shorten_log, stop};
-pub(super) use entry::{Entry, Manner, enter, enter_async, redefine};
+pub(super) use entry::{Entry, Manner, enter, enter_at_once, poll_enter, redefine};
 #[cfg(feature = "vfs")]
 pub(super) use flush::publish_written;
 pub(super) use flush::{flush, sync_all};
 pub(super) use follow::announce_identity;
 use keeper::Keeper;
 use readers::Readers;
-pub(super) use readers::{lease, release, vouch};
+pub(super) use readers::{generation, lease, release, vouch};
 pub(super) use way::{Checkpointing, Pace, begin_checkpoint, clear_way, reset};
 
 use super::shared::Shared;
@@ -78,6 +78,8 @@ pub(super) struct Link {
     has_left: Mutex<bool>,
     /// Pins before this LSN may have lost their pages, to a `-shm` that was scribbled on.
     condemned: AtomicU64,
+    /// The durable LSN as it gave up its locks for good. Later ones may be other commits than it knows.
+    abandoned_at: AtomicU64,
     /// The log has been reset since waiting submitters last heard.
     has_new_room: AtomicBool,
     /// All others have left, and are kept out: the log is an exclusive one until it is closed.
@@ -122,6 +124,16 @@ struct At<'a> {
     state: MutexGuard<'a, State>,
 }
 
+impl At<'_> {
+    /// Once the locks are given up, others may have overwritten whatever was not published.
+    fn check_not_abandoned(&self) -> Result<()> {
+        match self.link.abandoned_at.load(SeqCst) {
+            u64::MAX => Ok(()),
+            _ => Err(Error::Closed),
+        }
+    }
+}
+
 impl Link {
     fn new(shared: &Arc<Shared>, share: Share, presence: Presence) -> Link {
         Link {
@@ -136,6 +148,7 @@ impl Link {
             keeper: Keeper::default(),
             has_left: Mutex::default(),
             condemned: AtomicU64::new(0),
+            abandoned_at: AtomicU64::new(u64::MAX),
             has_new_room: AtomicBool::new(false),
             is_over: AtomicBool::new(false),
         }
@@ -152,7 +165,8 @@ impl Link {
 
     /// The last commit that any walfold process has synced and published.
     pub(super) fn durable_lsn(&self) -> Lsn {
-        self.share.board.get(Count::Synced).min(self.share.board.get(Count::Published))
+        let durable = self.share.board.get(Count::Synced).min(self.share.board.get(Count::Published));
+        durable.min(Lsn::new(self.abandoned_at.load(SeqCst)))
     }
 
     /// Reads in what others have published.

@@ -109,10 +109,16 @@ pub(super) fn let_go(at: &mut At<'_>) {
     at.state.hold.release(at.share);
 }
 
+/// The one that the page index is of.
+pub(in crate::wal) fn generation(link: &Link) -> u64 {
+    link.readers.generation.load(SeqCst)
+}
+
 /// Whether what a reader at `lsn` has just read from the files was still there. If not, it must read again.
-pub(in crate::wal) fn vouch(link: &Link, shared: &Shared, lsn: Lsn) -> Result<bool> {
+/// `generation` is from before the read.
+pub(in crate::wal) fn vouch(link: &Link, shared: &Shared, lsn: Lsn, generation: u64) -> Result<bool> {
     let readers = &link.readers;
-    let is_sound = readers.generation.load(SeqCst) == link.share.index.generation()
+    let is_sound = generation == link.share.index.generation()
         && Hold::unpack(readers.hold.load(SeqCst)).is_intact(&link.share);
     if !is_sound {
         let mut at = link.lock(shared);

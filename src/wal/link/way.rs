@@ -98,7 +98,8 @@ pub(super) fn take_in_copies(link: &Link, shared: &Shared) -> Result<()> {
     sync_up_to(link, shared, target)?;
     if let Some(backlog) = pages.inspect(|versions| Backlog::up_to(versions, target)) {
         if backlog.is_in(pages.log()?, pages.database())? {
-            pages.database().sync()?;
+            // After a failure the pages may be in the cache alone, and must be copied again.
+            link.or_fail_all(|| pages.database().sync_beside_others().inspect_err(|_| index.set_copied(0)))?;
             link.share.board.raise(Count::Copied, target);
         } else {
             index.set_copied(0);

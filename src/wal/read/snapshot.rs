@@ -111,10 +111,13 @@ impl Snapshot {
         }
         self.refusal.iter().try_for_each(|refusal| Err(Error::clone(refusal)))?;
         loop {
+            let before = shared.link().map(|link| (link, link::generation(link)));
             let read = shared.pages.read(self.lsn(), page, buf, remember);
             // After the read: closing checkpoints with no regard for snapshots.
             shared.coordinator.check_open()?;
-            if shared.link().map_or(Ok(true), |link| link::vouch(link, shared, self.lsn()))? {
+            if before
+                .map_or(Ok(true), |(link, generation)| link::vouch(link, shared, self.lsn(), generation))?
+            {
                 return read;
             }
         }

@@ -1,5 +1,8 @@
 //! [`Wal`]'s calls for committing and waiting.
 
+use std::future::poll_fn;
+use std::pin::pin;
+use std::task::ready;
 use std::time::{Duration, Instant};
 
 use super::admit::admit;
@@ -81,9 +84,9 @@ impl Wal {
     /// # Errors
     /// Also [`Error::QueueFull`] wherever `submit` would wait.
     pub fn try_submit(&self, batch: &TransactionFrameBatch) -> Result<Ticket> {
-        let _entry = match self.enter_for(batch, None, Duration::ZERO) {
-            Err(Error::Timeout { .. }) => return Err(Error::QueueFull),
-            entered => entered?,
+        let _entry = match self.link_to_enter(batch, None)? {
+            Some(link) => Some(link::enter_at_once(link, self.shared())?.ok_or(Error::QueueFull)?),
+            None => None,
         };
         let submitted = self.shared().coordinator.try_submit(
             Intent::TICKET,
@@ -95,7 +98,8 @@ impl Wal {
     }
 
     /// As [`submit`](Self::submit), as a future that does no I/O and has no timeout. Dropped before
-    /// it is ready, it has submitted nothing.
+    /// it is ready, it has submitted nothing. In a shared log it may read other processes' commits,
+    /// and sync a new header.
     ///
     /// # Errors
     /// As [`submit`](Self::submit).
@@ -112,11 +116,19 @@ impl Wal {
     }
 
     async fn submit_in_turn(&self, batch: &TransactionFrameBatch, turn: Option<&Turn>) -> Result<Ticket> {
-        let _entry = if self.needs_entry(batch, turn)? { self.enter_async().await? } else { None };
-        self.shared()
-            .coordinator
-            .submit_async(Intent::TICKET, batch.frames.log_bytes(), &mut self.admit(batch, turn))
-            .await
+        let (shared, link, mut admit) =
+            (self.shared(), self.link_to_enter(batch, turn)?, self.admit(batch, turn));
+        let mut submit =
+            pin!(shared.coordinator.submit_async(Intent::TICKET, batch.frames.log_bytes(), &mut admit));
+        poll_fn(|context| {
+            // Only while it is polled, or a task that waits for room would keep other processes out.
+            let _entry = match link {
+                Some(link) => Some(ready!(link::poll_enter(link, shared, context))?),
+                None => None,
+            };
+            submit.as_mut().poll(context)
+        })
+        .await
     }
 
     /// In a shared log, waits until no other process gives out LSNs.
@@ -133,27 +145,16 @@ impl Wal {
     pub(super) async fn enter_async(&self) -> Result<Option<Entry>> {
         let Some(link) = self.shared().link() else { return Ok(None) };
         self.shared().options.check_leader()?;
-        link::enter_async(link, self.shared()).await.map(Some)
-    }
-
-    fn enter_for(
-        &self,
-        batch: &TransactionFrameBatch,
-        turn: Option<&Turn>,
-        timeout: Duration,
-    ) -> Result<Option<Entry>> {
-        if self.needs_entry(batch, turn)? {
-            self.enter(Instant::now().checked_add(timeout))
-        } else {
-            Ok(None)
-        }
+        poll_fn(|context| link::poll_enter(link, self.shared(), context)).await.map(Some)
     }
 
     /// An exclusive transaction's batch has its entry, and any other waits for the turn first if that is taken.
-    fn needs_entry(&self, batch: &TransactionFrameBatch, turn: Option<&Turn>) -> Result<bool> {
-        match self.shared().link().is_some() && turn_of(batch).is_none() {
-            true if self.shared().turns.is_anothers(turn) => Err(Error::QueueFull),
-            needs => Ok(needs),
+    fn link_to_enter(&self, batch: &TransactionFrameBatch, turn: Option<&Turn>) -> Result<Option<&Link>> {
+        let shared = self.shared();
+        match shared.link().filter(|_| turn_of(batch).is_none()) {
+            Some(_) if shared.turns.is_anothers(turn) => Err(Error::QueueFull),
+            Some(link) => shared.options.check_leader().map(|()| Some(link)),
+            None => Ok(None),
         }
     }
 
@@ -177,7 +178,10 @@ impl Wal {
     ) -> Result<Ticket> {
         let (shared, bytes) = (self.shared(), batch.frames.log_bytes());
         let mut submit = |turn: Option<&Turn>| {
-            let _entry = self.enter_for(&batch, turn, shared.options.turn_timeout)?;
+            let _entry = match self.link_to_enter(&batch, turn)? {
+                Some(_) => self.enter(Instant::now().checked_add(shared.options.turn_timeout))?,
+                None => None,
+            };
             let mut admit = self.admit(&batch, turn);
             shared.coordinator.submit(intent, bytes, &mut |lsn, page_count| {
                 let admission = admit(lsn, page_count)?;
