@@ -42,9 +42,9 @@ pub(crate) fn read_verified<E: From<Error>>(
     for start in frames.clone().step_by(step) {
         let part = start..frames.end.min(start + step as u64);
         let (offset, len) = span(log, &part);
-        buf.resize(len, 0);
-        file.read_exact(buf, offset)?;
-        let (before, bytes) = split(log, &part, buf);
+        buf.resize(len.max(buf.len()), 0);
+        file.read_exact(&mut buf[..len], offset)?;
+        let (before, bytes) = split(log, &part, &buf[..len]);
         for ((check, frame), number) in
             check_frames(log, before, bytes).zip(bytes.chunks(frame_len)).zip(part)
         {

@@ -3,7 +3,7 @@
 //! It is SQLite's write lock held exclusively, or else that lock held shared together with a byte of the
 //! board. The first is cheaper, and is what a process takes while no other has been writing.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::board::Time;
 use super::{Presence, Share, clock, pace, since};
@@ -19,6 +19,8 @@ const ALONE_AFTER: u32 = 8;
 /// A peer wakes us, unless it dies. SQLite never does.
 const POLL_PEER: Duration = Duration::from_millis(10);
 const POLL_SQLITE: Duration = Duration::from_micros(400);
+/// How long the process that is next in line yields before it sleeps.
+const STAY_AWAKE: Duration = Duration::from_micros(400);
 
 /// Why the baton is not to be had, and when to try again.
 #[derive(Clone, Copy, Debug)]
@@ -30,12 +32,19 @@ pub(crate) enum Wait {
 }
 
 impl Wait {
-    /// `passes` is from before the attempt.
-    pub(crate) fn sleep(self, share: &Share, passes: u32, most: Duration) {
+    /// `passes` is from before the attempt. `was_woken` is whether a pass ended the caller's last wait.
+    pub(crate) fn sleep(self, share: &Share, passes: u32, most: Duration, was_woken: bool) {
         match self {
             Wait::Busy(time) => {
-                share.board.want();
-                share.board.wait_for_pass(passes, time.min(most));
+                let (board, started) = (&share.board, Instant::now());
+                let is_next = time == POLL_PEER && (was_woken || !board.is_wanted());
+                board.want();
+                while is_next && board.passes() == passes && started.elapsed() < STAY_AWAKE.min(most) {
+                    std::thread::yield_now();
+                }
+                if board.passes() == passes {
+                    board.wait_for_pass(passes, time.min(most));
+                }
             }
             Wait::StandBack(time) => std::thread::sleep(time),
         }

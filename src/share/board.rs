@@ -333,6 +333,26 @@ impl Board {
         since(self.time(Time::LetGo), clock()) > SYNC_PATIENCE
     }
 
+    /// Whether another has taken the baton since we had it, or wants to.
+    pub(crate) fn is_another_coming(&self) -> bool {
+        self.is_wanted() || !self.was_last_holder()
+    }
+
+    /// Waits for the end of a sync, if `is_due` still says so once that cannot be missed.
+    pub(crate) fn wait_for_sync(&self, time: Duration, is_due: impl FnOnce() -> bool) -> bool {
+        let syncs = self.region.word(SYNCS);
+        let is_due = is_due();
+        if is_due {
+            self.sleep_through_sync(syncs, time);
+        }
+        is_due
+    }
+
+    fn sleep_through_sync(&self, syncs: u32, time: Duration) {
+        self.region.write(HAS_SYNC_WAITERS, &[1]);
+        self.region.wait(SYNCS, syncs, time);
+    }
+
     /// Runs `sync` unless another process is at it, and then waits for that. `is_done` is asked first.
     pub(crate) fn sync_or_wait(
         &self,
@@ -345,8 +365,7 @@ impl Board {
         }
         let is_free = |began: u64| since(began, now) >= SYNC_PATIENCE;
         if !is_free(self.region.change_long(at, |began| if is_free(began) { now } else { began })) {
-            self.region.write(HAS_SYNC_WAITERS, &[1]);
-            self.region.wait(SYNCS, syncs, SYNC_PATIENCE / 4);
+            self.sleep_through_sync(syncs, SYNC_PATIENCE / 4);
             return Ok(false);
         }
         let synced = if is_done() { Ok(()) } else { sync() };

@@ -1,9 +1,12 @@
 //! A shared flush: write with the baton, let that go, and have one process sync and publish for all.
 
+use std::time::Instant;
+
 use super::entry::settle;
 use super::follow::{adopt, follow, lock_publishing, read_commits, show};
 use super::mend::describe;
 use super::{At, Link};
+use crate::commit::GatherPolicy;
 use crate::error::{Error, Result};
 use crate::format::{CommitMark, MAX_GROUP_BYTES};
 use crate::log::{self, WalFile};
@@ -12,6 +15,9 @@ use crate::metrics::{Phase, Stopwatch};
 use crate::share::{Count, Tip};
 use crate::wal::shared::Shared;
 
+/// With this many commits unsynced, the processes still in line do better to work during their sync.
+const FULL_GROUP: u64 = 8;
+
 /// Makes the commits up to `last` durable and published, whoever's they are.
 pub(in crate::wal) fn flush(link: &Link, shared: &Shared, last: Lsn, acknowledge: &dyn Fn()) -> Result<()> {
     loop {
@@ -19,6 +25,7 @@ pub(in crate::wal) fn flush(link: &Link, shared: &Shared, last: Lsn, acknowledge
         let written = write_out(link, shared, &mut log)?.map_or(last, |written| written.min(last));
         drop(log);
         settle(&mut link.lock(shared), shared.turns.is_taken());
+        gather(link, shared, written);
         sync_up_to(link, shared, written)?;
         if written == last {
             break;
@@ -34,6 +41,20 @@ pub(in crate::wal) fn flush(link: &Link, shared: &Shared, last: Lsn, acknowledge
         shared.appender.try_lock().into_iter().for_each(|mut log| log.rest());
     }
     Ok(())
+}
+
+/// Leaves the sync to a process that is about to commit too, for as long as a flusher may wait.
+fn gather(link: &Link, shared: &Shared, lsn: Lsn) {
+    let (board, config) = (&link.share.board, &shared.options.group_commit);
+    let is_worth_it =
+        || (1..FULL_GROUP).contains(&lsn.since(board.get(Count::Synced))) && board.is_another_coming();
+    if matches!(config.policy, GatherPolicy::Off | GatherPolicy::Immediate) || !is_worth_it() {
+        return;
+    }
+    let started = Instant::now();
+    while let Some(left) = config.max_group_delay.checked_sub(started.elapsed())
+        && board.wait_for_sync(left, is_worth_it)
+    {}
 }
 
 /// Makes all that is written durable. Call it with the baton.

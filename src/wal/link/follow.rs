@@ -140,7 +140,7 @@ pub(super) fn read_commits(
         Err(error) if error.io_kind() == Some(std::io::ErrorKind::UnexpectedEof) => return Err(corrupt()),
         read => read?,
     }
-    at.state.buffer.clear();
+    at.state.buffer.truncate(128 << 10);
     at.state.buffer.shrink_to(128 << 10);
     if last == Some(checksum) { Ok((pages, commits)) } else { Err(corrupt()) }
 }
