@@ -136,9 +136,20 @@ impl Hold {
         frames: u32,
         may_leave: impl Fn() -> bool,
     ) -> Result<bool> {
-        if matches!(*self, Hold::At(_, held) if held == frames) && self.is_intact(share)
-            || self.try_within(share, frames..frames.saturating_add(1), &may_leave)?
-        {
+        if matches!(*self, Hold::At(_, held) if held == frames) && self.is_intact(share) {
+            return Ok(true);
+        }
+        self.try_another_at(share, frames, may_leave)
+    }
+
+    /// As [`try_at`](Self::try_at), but not the mark that it has.
+    pub(crate) fn try_another_at(
+        &mut self,
+        share: &Share,
+        frames: u32,
+        may_leave: impl Fn() -> bool,
+    ) -> Result<bool> {
+        if self.try_within(share, frames..frames.saturating_add(1), &may_leave)? {
             return Ok(true);
         }
         let own = self.mark();

@@ -164,7 +164,7 @@ impl Rounds {
             self.pause = QUICK;
         }
         settle(&mut at, false);
-        Ok(())
+        readers::step_aside(&mut at)
     }
 }
 

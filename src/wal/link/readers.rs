@@ -227,6 +227,24 @@ pub(super) fn move_up(at: &mut At<'_>) -> Result<bool> {
     Ok(is_there)
 }
 
+/// SQLite's checkpoint waits for a mark that it once found too low, whatever its value has become. So while
+/// one runs, a process keeps changing marks.
+pub(super) fn step_aside(at: &mut At<'_>) -> Result<()> {
+    let share = at.share;
+    if let Hold::At(_, held) = at.state.hold
+        && held > share.index.copied()
+        && share.index.is_checkpointing()?
+        && !share.board.is_checkpointing()?
+    {
+        let is_at_the_end = || share.index.header().is_some_and(|header| header.frames == held);
+        if is_at_the_end() {
+            at.state.hold.try_another_at(share, held, is_at_the_end)?;
+            at.link.readers.hold.store(at.state.hold.pack(), SeqCst);
+        }
+    }
+    Ok(())
+}
+
 /// Stops reading the log, if the database has all of it, so that anybody may reset it. Otherwise, or if a
 /// tail is too far behind, it changes nothing. Returns that tail.
 pub(super) fn retire(at: &mut At<'_>) -> Result<Option<Lsn>> {
