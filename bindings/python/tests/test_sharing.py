@@ -152,10 +152,8 @@ def test_four_workers_of_gunicorn_write_beside_their_parents_connection(database
         return len({worker for worker, _, _ in answers}) == 4
 
     command = [PROGRAMS / "gunicorn", "--preload", "--workers=4", "--bind=unix:web.sock", "web:application"]
-    with (
-        server(*command, env={**os.environ, "HOME": os.getcwd()}, stderr=subprocess.PIPE) as gunicorn,
-        ThreadPoolExecutor(8) as pool,
-    ):
+    starting = server(*command, env={**os.environ, "HOME": os.getcwd()}, stderr=subprocess.PIPE)
+    with starting as gunicorn, ThreadPoolExecutor(8) as pool:
         assert any(b"Listening" in line for line in gunicorn.stderr)
         wait_until(all_have_served)
     assert sorted(row for _, row, _ in answers) == list(range(2, count(database) + 1))
