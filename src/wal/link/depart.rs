@@ -144,3 +144,24 @@ pub(in crate::wal) fn close(link: &Link, shared: &Shared) {
     link.share.board.close();
     link.presence.leave();
 }
+
+#[cfg(all(test, feature = "sim", not(walfold_loom)))]
+mod tests {
+    use super::*;
+    use crate::storage::sim::SimDisk;
+    use crate::wal::{Options, Wal, link};
+
+    #[test]
+    fn a_process_without_its_locks_takes_nobody_elses_commit_for_its_own() {
+        let options = Options::default().storage(SimDisk::new(1)).multi_process(true);
+        let [gone, other] = [(); 2].map(|()| Wal::open("/app.db", options.clone()).unwrap());
+        let link = gone.shared().link().unwrap();
+        abandon(link, gone.shared());
+
+        let mut tx = other.begin().unwrap();
+        tx.write_page(1, &[1; 4096]).unwrap();
+        let lsn = other.commit(tx.seal().unwrap()).unwrap().lsn();
+        assert!(link::flush(link, gone.shared(), lsn, &|| panic!("acknowledged")).is_err());
+        assert!(gone.durable_lsn() < lsn);
+    }
+}
