@@ -20,7 +20,9 @@ pub(crate) use lineage::Lineage;
 pub(crate) use mark::{Digest, GroupMark, MARK_LEN};
 pub(crate) use page_sums::{PageSums, is_regular};
 pub(crate) use record::{Binding, Fingerprint, MAX_WITNESSES, RECORD_LEN, Record, RecordFault};
-pub(crate) use scan::{CommitMark, FrameCheck, Scan, check_frames, find_valid_frame, push_sparingly};
+pub(crate) use scan::{
+    CommitMark, FrameCheck, Scan, check_chain, check_frames, find_valid_frame, push_sparingly,
+};
 pub(crate) use wal_index::{BACKFILL_LEN, Backfill, IndexHeader};
 
 /// The most that is written between two syncs, unless a single transaction is larger. Recovery

@@ -32,6 +32,19 @@ pub(crate) fn check_frames<'a>(
     before: Option<FrameHeader>,
     bytes: &'a [u8],
 ) -> impl Iterator<Item = FrameCheck> + 'a {
+    let frames = bytes.chunks_exact(log.page_size.frame_len());
+    check_chain(log, before, bytes).zip(frames).map(|(check, frame)| FrameCheck {
+        regular: check.salted && is_regular(&frame[FRAME_HEADER_LEN..]),
+        ..check
+    })
+}
+
+/// As [`check_frames`], but it calls none regular.
+pub(crate) fn check_chain<'a>(
+    log: &'a Header,
+    before: Option<FrameHeader>,
+    bytes: &'a [u8],
+) -> impl Iterator<Item = FrameCheck> + 'a {
     let mut seed = before.map_or_else(|| log.checksum(), |frame| frame.checksum);
     let mut after_salted = before.is_none_or(|frame| frame.salts == log.salts);
     bytes.chunks_exact(log.page_size.frame_len()).map(move |frame| {
@@ -42,8 +55,7 @@ pub(crate) fn check_frames<'a>(
         let chained = (salted || after_salted)
             && header.follows(log.order, log.page_size, seed, &frame[FRAME_HEADER_LEN..]);
         (seed, after_salted) = (header.checksum, salted);
-        let regular = salted && is_regular(&frame[FRAME_HEADER_LEN..]);
-        FrameCheck { header, salted, chained, is_mark, regular }
+        FrameCheck { header, salted, chained, is_mark, regular: false }
     })
 }
 

@@ -5,7 +5,7 @@ use std::sync::mpsc;
 use std::thread;
 
 use crate::error::{Error, Result};
-use crate::format::{FRAME_HEADER_LEN, FrameCheck, FrameHeader, Header, check_frames};
+use crate::format::{FRAME_HEADER_LEN, FrameCheck, FrameHeader, Header, check_chain, check_frames};
 use crate::storage::File;
 
 /// How much a scan looks at at once, on each thread. Unmapping interrupts every other thread, so
@@ -45,8 +45,7 @@ pub(crate) fn read_verified<E: From<Error>>(
         buf.resize(len.max(buf.len()), 0);
         file.read_exact(&mut buf[..len], offset)?;
         let (before, bytes) = split(log, &part, &buf[..len]);
-        for ((check, frame), number) in
-            check_frames(log, before, bytes).zip(bytes.chunks(frame_len)).zip(part)
+        for ((check, frame), number) in check_chain(log, before, bytes).zip(bytes.chunks(frame_len)).zip(part)
         {
             if !check.is_valid() {
                 let offset = log.page_size.frame_offset(number);

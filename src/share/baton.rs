@@ -3,12 +3,13 @@
 //! It is SQLite's write lock held exclusively, or else that lock held shared together with a byte of the
 //! board. The first is cheaper, and is what a process takes while no other has been writing.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::board::Time;
 use super::{Presence, Share, clock, pace, since};
 use crate::error::Result;
 use crate::storage::Lock;
+use crate::sync::spin_until;
 
 /// How long a process may keep the baton, or keep taking it, while another wants it.
 const QUANTUM: Duration = Duration::from_millis(1);
@@ -19,35 +20,32 @@ const ALONE_AFTER: u32 = 8;
 /// A peer wakes us, unless it dies. SQLite never does.
 const POLL_PEER: Duration = Duration::from_millis(10);
 const POLL_SQLITE: Duration = Duration::from_micros(400);
-/// How long the process that is next in line yields before it sleeps.
-const STAY_AWAKE: Duration = Duration::from_micros(400);
+/// How long a process keeps its core before it sleeps: about a short transaction with cold caches.
+const SPIN: Duration = Duration::from_micros(100);
 
-/// Why the baton is not to be had, and when to try again.
+/// Why the baton is not to be had.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Wait {
-    /// Another is writing.
+    /// Another walfold process has it, and says when it passes it on.
+    Peer,
+    /// Somebody who says nothing is in the way. Try again after this time.
     Busy(Duration),
     /// We are leaving it to others who may not come. That is no reason to refuse a caller.
     StandBack(Duration),
 }
 
 impl Wait {
-    /// `passes` is from before the attempt. `was_woken` is whether a pass ended the caller's last wait.
-    pub(crate) fn sleep(self, share: &Share, passes: u32, most: Duration, was_woken: bool) {
-        match self {
-            Wait::Busy(time) => {
-                let (board, started) = (&share.board, Instant::now());
-                let is_next = time == POLL_PEER && (was_woken || !board.is_wanted());
-                board.want();
-                while is_next && board.passes() == passes && started.elapsed() < STAY_AWAKE.min(most) {
-                    std::thread::yield_now();
-                }
-                if board.passes() == passes {
-                    board.wait_for_pass(passes, time.min(most));
-                }
-            }
-            Wait::StandBack(time) => std::thread::sleep(time),
-        }
+    /// `passes` is from before the attempt.
+    pub(crate) fn sleep(self, share: &Share, passes: u32, most: Duration) {
+        let board = &share.board;
+        let time = match self {
+            Wait::Peer if spin_until(SPIN.min(most), || board.passes() != passes) => return,
+            Wait::Peer => POLL_PEER,
+            Wait::Busy(time) => time,
+            Wait::StandBack(time) => return std::thread::sleep(time),
+        };
+        board.want();
+        board.wait_for_pass(passes, time.min(most));
     }
 }
 
@@ -113,7 +111,7 @@ impl Baton {
             return Ok(Ok(()));
         }
         if !share.board.try_lock_baton(Lock::Exclusive)? {
-            return Ok(Err(Wait::Busy(POLL_PEER)));
+            return Ok(Err(Wait::Peer));
         }
         let locked =
             if self.write == Lock::None { share.index.try_lock_write(Lock::Shared) } else { Ok(true) };

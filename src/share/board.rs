@@ -180,6 +180,11 @@ impl Board {
         Lsn::new(self.region.long(COUNTS + 2 * count as usize))
     }
 
+    /// The last commit that is both synced and published.
+    pub(crate) fn durable(&self) -> Lsn {
+        self.get(Count::Synced).min(self.get(Count::Published))
+    }
+
     pub(crate) fn raise(&self, count: Count, lsn: Lsn) {
         self.region.change_long(COUNTS + 2 * count as usize, |old| old.max(lsn.get()));
     }
@@ -308,7 +313,7 @@ impl Board {
         self.region.word(IS_WANTED) != 0
     }
 
-    pub(super) fn want(&self) {
+    pub(crate) fn want(&self) {
         self.region.write(IS_WANTED, &[1]);
     }
 

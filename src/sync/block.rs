@@ -6,13 +6,26 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::{Duration, Instant};
 
-use super::{AtomicBool, Condvar, Mutex, now, thread};
+use super::{AtomicBool, Condvar, Mutex, cores, now, thread};
 
 /// Lets other threads run, without sleeping, until `flag` is raised or it is `until`.
 pub(crate) fn yield_until(flag: &AtomicBool, until: Instant) {
     while !flag.load(Relaxed) && now() < until {
         thread::yield_now();
     }
+}
+
+/// Keeps the core until `is_ready`, for at most `time`. For what a thread on another core is about to do:
+/// yielding would let in more threads that come to wait for the same.
+pub(crate) fn spin_until(time: Duration, mut is_ready: impl FnMut() -> bool) -> bool {
+    let started = Instant::now();
+    while !is_ready() {
+        if cores() == 1 || started.elapsed() >= time {
+            return false;
+        }
+        (0..8).for_each(|_| std::hint::spin_loop());
+    }
+    true
 }
 
 #[derive(Default)]

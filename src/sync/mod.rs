@@ -11,7 +11,7 @@ mod queue;
 #[cfg(not(all(test, walfold_loom)))]
 mod real;
 
-pub(crate) use block::{block_on, block_on_eagerly, yield_until};
+pub(crate) use block::{block_on, block_on_eagerly, spin_until, yield_until};
 #[cfg(all(test, walfold_loom))]
 pub(crate) use model::*;
 pub(crate) use queue::{Key, WaitQueue, wake_all};

@@ -3,6 +3,7 @@
 //! A writer must read the state that it will build on, so it has to have the turn when it takes its
 //! SHARED lock. SQLite does not say then that it means to write. But after `SQLITE_BUSY` for the
 //! RESERVED lock it unlocks, calls the busy handler and locks again, and that second SHARED queues.
+//! So does the first, for a statement that has just had to queue and is run again.
 //!
 //! The handler of `busy_timeout` sleeps through the VFS, which grants the time to the queue instead.
 //! Such a handler returns at once, so the writer keeps its place across calls. Any other handler may
@@ -17,6 +18,7 @@ use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
+use crate::sync::spin_until;
 use crate::{Error, Result, Transaction, Wal};
 
 /// How long a writer queues each time that a custom busy handler says to try again.
@@ -28,8 +30,8 @@ const LEAST_WAIT: Duration = Duration::from_millis(15);
 /// A longer sleep is the application's own.
 const LONGEST_BUSY_SLEEP: Duration = Duration::from_millis(100);
 
-/// How long the writer that is next in line yields before it sleeps again.
-const STAY_AWAKE: Duration = Duration::from_micros(200);
+/// How long a writer keeps its core before it sleeps: about a short transaction, and about what sleeping costs.
+const SPIN: Duration = Duration::from_micros(30);
 
 #[derive(Clone, Copy)]
 enum Sleep {
@@ -73,6 +75,21 @@ pub(super) fn try_turn(wal: &Wal, timeout: Duration) -> Result<Option<Transactio
     }
 }
 
+/// The turn, if it comes before a sleep would pay.
+fn snatch_turn(wal: &Wal) -> Result<Option<Transaction>> {
+    let mut place = pin!(wal.queue_for_turn());
+    let mut poll = || place.as_mut().poll(&mut Context::from_waker(Waker::noop()));
+    let mut turn = poll();
+    if turn.is_pending() {
+        spin_until(SPIN, || wal.is_turn_free());
+        turn = poll();
+    }
+    match turn {
+        Poll::Ready(turn) => wal.begin_in_turn(turn?, || None),
+        Poll::Pending => Ok(None),
+    }
+}
+
 /// The turn, unless `busy_handler` gives up first. `granted` is from the call that SQLite made.
 pub(super) fn wait_for_turn(
     wal: &Wal,
@@ -84,20 +101,21 @@ pub(super) fn wait_for_turn(
         let goes_on = busy_handler();
         (goes_on, take_grant())
     };
-    let mut wait = Duration::ZERO;
+    let mut has_asked = false;
     while granted.is_none() {
-        if let Some(tx) = try_turn(wal, wait)? {
-            return Ok(Some(tx));
+        let turn = if has_asked { try_turn(wal, CUSTOM_HANDLER_WAIT) } else { snatch_turn(wal) }?;
+        if turn.is_some() {
+            return Ok(turn);
         }
         let (true, time) = ask() else { return Ok(None) };
-        (granted, wait) = (time, CUSTOM_HANDLER_WAIT);
+        (granted, has_asked) = (time, true);
     }
     let mut place = pin!(wal.queue_for_turn());
     // A connection may be used while its thread's locals are being destroyed.
     let unparker = UNPARKER.try_with(Arc::clone).unwrap_or_else(|_| Unparker::new());
     let waker = Waker::from(Arc::clone(&unparker));
     unparker.woken.store(false, Relaxed);
-    let (mut deadline, mut awake_until) = (Instant::now(), None);
+    let mut deadline = Instant::now();
     // SQLite's first sleeps are so short that a long queue would wake for nothing: ask for several.
     let mut wait_until = || {
         let now = Instant::now();
@@ -116,10 +134,13 @@ pub(super) fn wait_for_turn(
         if let Poll::Ready(turn) = place.as_mut().poll(&mut Context::from_waker(&waker)) {
             return wal.begin_in_turn(turn?, wait_until);
         }
-        let Some(deadline) = wait_until() else { return Ok(None) };
-        if unparker.wait(deadline, awake_until) {
-            // Woken before its turn, a writer is next in line.
-            awake_until = Some(Instant::now() + STAY_AWAKE);
+        let mut may_spin = true;
+        loop {
+            let Some(deadline) = wait_until() else { return Ok(None) };
+            let is_ready = || unparker.woken.swap(false, Acquire) || wal.is_turn_free();
+            if std::mem::take(&mut may_spin) && spin_until(SPIN, is_ready) || unparker.wait(deadline) {
+                break;
+            }
         }
     }
 }
@@ -134,15 +155,11 @@ impl Unparker {
         Arc::new(Unparker { thread: thread::current(), woken: AtomicBool::new(false) })
     }
 
-    /// Yields until `awake_until` and then sleeps. Returns whether it was woken before `deadline`.
-    fn wait(&self, deadline: Instant, awake_until: Option<Instant>) -> bool {
+    /// Returns whether it was woken before `deadline`.
+    fn wait(&self, deadline: Instant) -> bool {
         while !self.woken.swap(false, Acquire) {
-            let now = Instant::now();
-            match deadline.checked_duration_since(now) {
-                None => return false,
-                Some(_) if Some(now) < awake_until => thread::yield_now(),
-                Some(left) => thread::park_timeout(left),
-            }
+            let Some(left) = deadline.checked_duration_since(Instant::now()) else { return false };
+            thread::park_timeout(left);
         }
         true
     }
@@ -163,7 +180,7 @@ mod tests {
     use crate::Options;
 
     #[test]
-    fn writers_keep_the_order_of_their_arrival_across_calls_of_the_busy_handler() {
+    fn writers_that_sleep_keep_the_order_of_their_arrival_across_calls_of_the_busy_handler() {
         let dir = tempfile::tempdir().unwrap();
         let wal = Wal::open(dir.path().join("app.db"), Options::default()).unwrap();
         let (holder, served) = (wal.begin_exclusive().unwrap(), Mutex::new(Vec::new()));
@@ -180,7 +197,8 @@ mod tests {
                     let _turn = wait_for_turn(wal, Some(time), handler).unwrap().unwrap();
                     served.lock().unwrap().push(writer);
                 });
-                calls.recv().unwrap();
+                // One more than it takes to start a sleep.
+                calls.iter().nth(LEAST_WAIT.div_duration_f32(time) as usize + 1).unwrap();
             }
             drop(holder);
         });

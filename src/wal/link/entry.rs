@@ -46,7 +46,7 @@ pub(in crate::wal) fn enter(
     manner: Manner,
     deadline: Option<Instant>,
 ) -> Result<Entry> {
-    let (mut is_waiter, mut was_woken, mut patient_until) = (false, false, None);
+    let (mut is_waiter, mut patient_until) = (false, None);
     let entered = loop {
         let passes = link.share.board.passes();
         let wait = match try_enter(link, shared, manner) {
@@ -56,7 +56,7 @@ pub(in crate::wal) fn enter(
         };
         let now = Instant::now();
         let deadline = match wait {
-            Wait::Busy(_) => deadline,
+            Wait::Peer | Wait::Busy(_) => deadline,
             Wait::StandBack(_) => {
                 deadline.map(|deadline| deadline.max(*patient_until.get_or_insert(now + STANDS_BACK)))
             }
@@ -69,8 +69,7 @@ pub(in crate::wal) fn enter(
         is_waiter = is_waiter || !std::mem::replace(&mut state.has_waiter, true);
         if is_waiter || manner == Manner::Errand {
             drop(state);
-            wait.sleep(&link.share, passes, left, was_woken);
-            was_woken = link.share.board.passes() != passes;
+            wait.sleep(&link.share, passes, left);
         } else {
             drop(link.baton_news.wait(state, deadline));
         }
@@ -85,8 +84,8 @@ pub(in crate::wal) fn enter(
 /// `None` where [`enter`] would wait.
 pub(in crate::wal) fn enter_at_once(link: &Link, shared: &Shared) -> Result<Option<Entry>> {
     let entered = try_enter(link, shared, Manner::Task)?;
-    if let Err(wait @ Wait::Busy(_)) = entered {
-        wait.sleep(&link.share, link.share.board.passes(), Duration::ZERO, false);
+    if matches!(entered, Err(Wait::Peer | Wait::Busy(_))) {
+        link.share.board.want();
     }
     Ok(entered.ok())
 }

@@ -115,7 +115,7 @@ pub(in crate::wal) fn publish_written(link: &Link, shared: &Shared, lsn: Lsn) ->
 /// `lsn` is written.
 pub(super) fn sync_up_to(link: &Link, shared: &Shared, lsn: Lsn) -> Result<()> {
     let board = &link.share.board;
-    let is_done = || board.get(Count::Synced).min(board.get(Count::Published)) >= lsn;
+    let is_done = || board.durable() >= lsn;
     while !board.sync_or_wait(is_done, || sync_for_all(link, shared, lsn))? {
         link.check()?;
         shared.coordinator.check_unpoisoned()?;

@@ -54,7 +54,7 @@ use super::shared::Shared;
 use crate::error::{Error, Result};
 use crate::format::IndexHeader;
 use crate::lsn::Lsn;
-use crate::share::{Baton, Count, Hold, Presence, Share, Tip};
+use crate::share::{Baton, Hold, Presence, Share, Tip};
 use crate::storage::Process;
 use crate::sync::plain::{Condvar, Mutex, MutexGuard};
 
@@ -165,8 +165,7 @@ impl Link {
 
     /// The last commit that any walfold process has synced and published.
     pub(super) fn durable_lsn(&self) -> Lsn {
-        let durable = self.share.board.get(Count::Synced).min(self.share.board.get(Count::Published));
-        durable.min(Lsn::new(self.abandoned_at.load(SeqCst)))
+        self.share.board.durable().min(Lsn::new(self.abandoned_at.load(SeqCst)))
     }
 
     /// Reads in what others have published.

@@ -9,7 +9,7 @@ use loom::cell::UnsafeCell;
 
 use super::harness::{PAGE, beside, blind, explore, get, open, options, spawn};
 use crate::sync::{block_on, clock};
-use crate::wal::write::Turns;
+use crate::wal::write::{Order, Turns};
 
 const LONG: Duration = Duration::from_secs(10);
 
@@ -31,6 +31,41 @@ fn three_threads_each_get_the_turn_and_never_two_at_once() {
         let others = [spawn(visit.clone()), spawn(visit.clone())];
         visit();
         others.into_iter().for_each(|other| other.join());
+    });
+}
+
+#[test]
+fn claims_that_overtake_each_other_strand_nobody() {
+    for last in [Order::Loose, Order::Strict] {
+        explore(move || {
+            let (turns, inside) = (Turns::new(), Arc::new(Exclusive(UnsafeCell::new(()))));
+            let visit = move |order| {
+                let _turn = block_on(turns.take_in(order), None);
+                inside.0.with_mut(|_| ());
+            };
+            let others = [Order::Loose, last].map(|order| {
+                let visit = visit.clone();
+                spawn(move || visit(order))
+            });
+            visit(Order::Loose);
+            visit(Order::Loose);
+            others.into_iter().for_each(|other| other.join());
+        });
+    }
+}
+
+#[test]
+fn a_loose_claim_that_leaves_a_free_turn_passes_it_on() {
+    explore(|| {
+        let turns = Turns::new();
+        let (holder, mut first) = (turns.take(LONG).unwrap(), Box::pin(turns.take_in(Order::Loose)));
+        assert!(first.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+        let theirs = Arc::clone(&turns);
+        let second = spawn(move || drop(block_on(theirs.take_async(), None)));
+        let leaving = spawn(move || drop(holder));
+        drop(first);
+        leaving.join();
+        second.join();
     });
 }
 

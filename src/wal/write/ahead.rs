@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::admit::admit;
 use super::commit::turn_of;
-use super::turn::Turn;
+use super::turn::{Order, Turn};
 use crate::batch::TransactionFrameBatch;
 use crate::commit::{Admission, Durability, Intent};
 use crate::error::{Error, Result};
@@ -15,10 +15,16 @@ use crate::wal::{Snapshot, Transaction, Wal, link};
 pub(crate) struct OwnTurn(Turn);
 
 impl Wal {
-    /// The first half of [`begin_exclusive_async`](Self::begin_exclusive_async).
+    /// The first half of [`begin_exclusive_async`](Self::begin_exclusive_async), but that a running
+    /// writer may overtake one that sleeps.
     pub(crate) async fn queue_for_turn(&self) -> Result<OwnTurn> {
         self.shared().coordinator.check_open()?;
-        Ok(OwnTurn(self.shared().turns.take_async().await))
+        Ok(OwnTurn(self.shared().turns.take_in(Order::Loose).await))
+    }
+
+    /// Whether polling [`queue_for_turn`](Self::queue_for_turn) would get it, woken or not.
+    pub(crate) fn is_turn_free(&self) -> bool {
+        !self.shared().turns.is_taken()
     }
 
     /// The second, on this thread. While another process is writing, `wait_until` says how long to go on.

@@ -13,4 +13,6 @@ mod turn;
 pub(super) use admit::{check_limits, find_room};
 pub(super) use appender::{Appender, Paused};
 pub use transaction::Transaction;
+#[cfg(all(test, walfold_loom))]
+pub(super) use turn::Order;
 pub(super) use turn::Turns;

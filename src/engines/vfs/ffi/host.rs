@@ -1,7 +1,9 @@
 //! What a file can learn about the connection that has it open.
 
-use std::ffi::{c_int, c_void};
+use std::ffi::{CStr, c_int, c_void};
 use std::ptr::{self, null_mut};
+
+use crc32c::crc32c;
 
 use super::Api;
 use super::api::text;
@@ -80,6 +82,15 @@ impl Host {
             }
         };
         self.statements().map(kind).max().unwrap_or(Running::Nothing)
+    }
+
+    /// A sum of the text of the statement that is under way, if there is just one.
+    pub(in crate::engines::vfs) fn sole_statement(&self) -> Option<u32> {
+        let mut statements = self.statements();
+        let statement = statements.next().filter(|_| statements.next().is_none())?;
+        // SAFETY: a statement of an open connection, whose text lives as long as it does.
+        let sql = unsafe { (self.api.sql)(statement).as_ref().map(|sql| CStr::from_ptr(sql)) };
+        sql.map(|sql| crc32c(sql.to_bytes()))
     }
 
     /// Whether `VACUUM` seems to be rewriting a database in place.

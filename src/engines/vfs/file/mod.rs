@@ -39,6 +39,8 @@ use crate::Lsn;
 pub(super) struct File {
     view: View,
     retry: Retry,
+    /// The statement with which the last transaction queued and then wrote.
+    queued_for: Option<u32>,
     /// The state that SQLite's page cache belongs to, if that is known.
     cached: Option<Lsn>,
     /// What SQLite is about to ask, and must not be told truly.
@@ -65,6 +67,7 @@ impl File {
         File {
             view: View::Unlocked,
             retry: Retry::No,
+            queued_for: None,
             cached: None,
             pretence: None,
             wal_mode: None,

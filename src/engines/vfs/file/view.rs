@@ -60,9 +60,10 @@ impl File {
                 // The backup API runs no statement.
                 Running::Nothing => granted.is_some(),
             };
-        if is_retry {
+        let is_repeat = self.queued_for.take().is_some_and(|sum| self.host.sole_statement() == Some(sum));
+        if is_retry || is_repeat {
             if let Some(tx) = queue::wait_for_turn(wal, granted, || self.host.call_busy_handler())? {
-                if granted.is_none() {
+                if granted.is_none() && !is_repeat {
                     // Should this be no writer after all, its first read tells us.
                     self.cached = None;
                 }
@@ -88,7 +89,10 @@ impl File {
     pub(super) fn begin_writing(&mut self) -> Outcome {
         let seen = match &self.view {
             View::Writing(_) => return Ok(()),
-            View::Entitled(_) => return self.use_turn(),
+            View::Entitled(_) => {
+                self.queued_for = self.host.sole_statement();
+                return self.use_turn();
+            }
             View::Reading(snapshot) => snapshot.lsn(),
             View::Unlocked | View::Promised | View::CommittedEarly(_) | View::Failed => return Err(FAILED),
         };
