@@ -260,6 +260,37 @@ pub enum Error {
         /// What is wrong with them.
         reason: String,
     },
+
+    /// A request to an archive's store has failed, however often it was tried.
+    #[cfg(feature = "archive")]
+    #[error("the archive's store failed to {request}: {reason}")]
+    #[non_exhaustive]
+    Store {
+        /// What was asked, and of which object.
+        request: String,
+        /// The store's answer, with no credentials.
+        reason: String,
+    },
+
+    /// An object of an archive is missing, cut, altered or another archive's.
+    #[cfg(feature = "archive")]
+    #[error("the archive is damaged: {object} {reason}")]
+    #[non_exhaustive]
+    ArchiveDamaged {
+        /// Its name, under the archive's prefix.
+        object: String,
+        /// What is wrong with it.
+        reason: String,
+    },
+
+    /// An archive lacks the point that was asked for, has another writer, or is in a store that will not do.
+    #[cfg(feature = "archive")]
+    #[error("cannot use the archive: {reason}")]
+    #[non_exhaustive]
+    ArchiveRefused {
+        /// Why, and the way out.
+        reason: String,
+    },
 }
 
 impl Error {

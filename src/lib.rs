@@ -33,6 +33,7 @@
 //! | know what a failure means for a commit | [`Error`], [`RecoveryMode`] |
 //! | tune, defer or await commits | [`GroupCommitConfig`], [`Durability`], [`Ticket`] |
 //! | replicate or back up | [`Wal::tail`], [`Wal::apply`], [`Wal::backup`] |
+//! | survive the loss of the machine | the module `archive`, under the feature of that name |
 //! | monitor and profile | [`Wal::metrics`], [`set_commit_phase_timing_enabled`] |
 //! | run SQLite or redb on it | the modules `vfs`, `sqlite` and `redb`, under the features of those names |
 //! | crash-test your engine | `storage::sim`, under the feature `sim` |
@@ -40,6 +41,8 @@
 //! The manual is in the package's `docs/` folder.
 #![warn(missing_docs)]
 
+#[cfg(feature = "archive")]
+pub mod archive;
 mod batch;
 mod commit;
 mod engines;
@@ -70,7 +73,7 @@ pub use engines::vfs;
 pub use error::{Error, Result};
 pub use log::{
     FramePosition, FrameState, InspectedFrame, RecoveredFrame, RecoveryMode, RecoveryReport, WalFile,
-    WalFileOptions, inspect, inspect_frames, write_consolidated_frames,
+    WalFileOptions, inspect, inspect_frames, write_consolidated_frames, write_empty_log,
 };
 pub use lsn::{Lsn, Position};
 pub use metrics::{

@@ -53,3 +53,12 @@ fn the_engines_reach_a_log_through_its_handles_alone() {
         );
     }
 }
+
+#[test]
+fn the_archive_uses_a_log_through_the_public_api_alone() {
+    let imports = imports("archive");
+    assert!(!imports.is_empty());
+    for (name, file) in imports {
+        assert!(name == "sync" || !LAYERS.contains(&name.as_str()), "{} uses crate::{name}", file.display());
+    }
+}

@@ -14,7 +14,9 @@ use crate::lsn::Lsn;
 use crate::storage::Overflow;
 
 const MAGIC: u32 = u32::from_be_bytes(*b"WFLD");
-const VERSION: u32 = 1;
+/// The versions.
+const PLAIN: u32 = 1;
+const COMPRESSED: u32 = 2;
 const HEADER_WORDS: usize = 8;
 
 impl CommittedBatch {
@@ -23,11 +25,34 @@ impl CommittedBatch {
     ///
     /// # Errors
     /// [`Error::Io`] if `out` fails.
-    pub fn encode(&self, mut out: impl Write) -> Result<()> {
+    pub fn encode(&self, out: impl Write) -> Result<()> {
+        self.encode_as(PLAIN, out, |image, put| put(image))
+    }
+
+    /// As [`encode`](Self::encode), with each page compressed by LZ4. The two kinds can be mixed on a stream.
+    /// Whoever decodes it needs the feature `lz4` too.
+    ///
+    /// # Errors
+    /// [`Error::Io`] if `out` fails.
+    #[cfg(feature = "lz4")]
+    pub fn encode_compressed(&self, out: impl Write) -> Result<()> {
+        self.encode_as(COMPRESSED, out, |image, put| {
+            let block = lz4_flex::block::compress(image);
+            let stored = if block.len() < image.len() { &block } else { image };
+            put(&(stored.len() as u32).to_be_bytes()).and_then(|()| put(stored))
+        })
+    }
+
+    fn encode_as(
+        &self,
+        version: u32,
+        mut out: impl Write,
+        put_page: impl Fn(&[u8], &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()>,
+    ) -> Result<()> {
         let frames = &self.commit.frames;
         let header: [u32; HEADER_WORDS] = [
             MAGIC,
-            VERSION,
+            version,
             self.database_id,
             (self.lsn.get() >> 32) as u32,
             self.lsn.get() as u32,
@@ -42,10 +67,12 @@ impl CommittedBatch {
         put(&crc.to_be_bytes())?;
         let mut buf = Vec::new();
         for (slot, page) in frames.numbers().iter().enumerate() {
-            for part in [&page.to_be_bytes(), frames.fetch(slot, &mut buf)?] {
+            let mut put = |part: &[u8]| {
                 crc = crc32c_append(crc, part);
-                put(part)?;
-            }
+                put(part)
+            };
+            put(&page.to_be_bytes())?;
+            put_page(frames.fetch(slot, &mut buf)?, &mut put)?;
         }
         put(&crc.to_be_bytes())
     }
@@ -70,11 +97,14 @@ impl CommittedBatch {
         if magic != MAGIC {
             return Err(invalid("it does not start with the bytes \"WFLD\""));
         }
-        if version != VERSION {
-            return Err(invalid(format!(
-                "its version is {version}, and this walfold reads version {VERSION}"
-            )));
-        }
+        let take_page = match version {
+            PLAIN => |take: Take<'_>, image: &mut [u8]| take(image),
+            #[cfg(feature = "lz4")]
+            COMPRESSED => take_compressed,
+            #[cfg(not(feature = "lz4"))]
+            COMPRESSED => return Err(invalid("it is compressed, which needs the feature `lz4`")),
+            _ => return Err(invalid(format!("its version is {version}, and this walfold reads 1 and 2"))),
+        };
         let mut crc = crc32c(header.as_flattened());
         if read_word(&mut input)? != crc {
             return Err(invalid("its header fails its CRC"));
@@ -87,8 +117,11 @@ impl CommittedBatch {
         let mut image = vec![0; page_size.bytes()];
         for _ in 0..frames {
             let page = read_word(&mut input)?;
-            fill(&mut input, &mut image)?;
-            crc = crc32c_append(crc32c_append(crc, &page.to_be_bytes()), &image);
+            crc = crc32c_append(crc, &page.to_be_bytes());
+            take_page(
+                &mut |part| fill(&mut input, part).map(|()| crc = crc32c_append(crc, part)),
+                &mut image,
+            )?;
             match staging.put(page, &image, max_bytes, &overflow) {
                 // Otherwise a follower with a small temporary folder could never get past this batch.
                 Err(error) if error.is_disk_full() => {
@@ -108,6 +141,27 @@ impl CommittedBatch {
         let lsn = Lsn::new(u64::from(high) << 32 | u64::from(low));
         Ok(Some(CommittedBatch { database_id, lsn, commit: staging.seal_at(page_count).map_err(unless_io)? }))
     }
+}
+
+/// Fills its argument from the stream.
+type Take<'a> = &'a mut dyn FnMut(&mut [u8]) -> Result<()>;
+
+#[cfg(feature = "lz4")]
+fn take_compressed(take: Take<'_>, image: &mut [u8]) -> Result<()> {
+    let mut len = [0; 4];
+    take(&mut len)?;
+    let len = u32::from_be_bytes(len) as usize;
+    if len == image.len() {
+        return take(image);
+    }
+    if len < image.len() {
+        let mut block = vec![0; len];
+        take(&mut block)?;
+        if lz4_flex::block::decompress_into(&block, image).is_ok_and(|len| len == image.len()) {
+            return Ok(());
+        }
+    }
+    Err(invalid("a page does not decompress to the page size"))
 }
 
 fn read_word(input: &mut impl Read) -> Result<u32> {

@@ -1,5 +1,6 @@
 //! The log file: recover it, append a group, sync, reset.
 
+mod empty;
 mod handover;
 mod inspect;
 mod options;
@@ -13,6 +14,7 @@ mod unsynced;
 mod wal_file;
 mod write;
 
+pub use empty::write_empty_log;
 pub(crate) use handover::{
     changed_ground, end_of, note_synced, seal_end, take_over, write_again, write_behind_others,
 };

@@ -4,6 +4,7 @@
 mod common;
 
 mod acks;
+mod archive;
 mod bench;
 mod checkpoint;
 mod folder;

@@ -6,6 +6,8 @@ mod meter;
 #[path = "../common/pause.rs"]
 mod pause;
 
+#[cfg(feature = "archive")]
+mod archive;
 mod commits;
 mod forged;
 mod idle;

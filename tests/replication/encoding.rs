@@ -109,7 +109,7 @@ fn nonsense_under_a_good_crc_is_refused_with_its_reason() {
     let first_page = HEADER + 4;
     let cases = [
         (0, 0, "WFLD"),
-        (4, 2, "version is 2"),
+        (4, 3, "version is 3"),
         (20, 1000, "page size"),
         (24, 2, "beyond"),
         (first_page, 0, "page 0"),
@@ -144,5 +144,33 @@ fn short_reads_are_harmless_and_a_failed_stream_is_not_taken_for_its_end() {
     for len in [0, 1, HEADER, bytes.len() - 1] {
         assert_eq!(decode(trickle(len)).unwrap_err().io_kind(), Some(ErrorKind::ConnectionReset));
         assert_eq!(batch.encode(&mut vec![0; len][..]).unwrap_err().io_kind(), Some(ErrorKind::WriteZero));
+    }
+}
+
+#[cfg(feature = "lz4")]
+#[test]
+fn compressed_batches_mix_with_plain_ones_and_refuse_every_cut_and_flipped_bit() {
+    let (wal, mut noise) = (leader(), [0; PAGE]);
+    fastrand::Rng::with_seed(1).fill(&mut noise);
+    let mut tx = wal.begin().unwrap();
+    [(1, [1; PAGE]), (3, noise)].into_iter().for_each(|(page, image)| tx.write_page(page, &image).unwrap());
+    wal.commit(tx.seal().unwrap()).unwrap();
+    let (batch, mut bytes) = (history(&wal, Lsn::ZERO).remove(0), Vec::new());
+    batch.encode_compressed(&mut bytes).unwrap();
+    assert!(bytes.len() < PAGE + 80 && bytes[4..8] == [0, 0, 0, 2]);
+
+    let stream = [&bytes[..], &encoded(&batch), &bytes].concat();
+    let mut rest = &stream[..];
+    (0..3).for_each(|_| assert_eq!(encoded(&decode(&mut rest).unwrap().unwrap()), encoded(&batch)));
+    assert!(matches!(
+        CommittedBatch::decode(&bytes[..], PAGE as u64),
+        Err(Error::TransactionTooLarge { .. })
+    ));
+    (1..bytes.len())
+        .for_each(|len| assert!(matches!(decode(&bytes[..len]), Err(Error::InvalidEncoding { .. }))));
+    for bit in 0..bytes.len() * 8 {
+        bytes[bit / 8] ^= 1 << (bit % 8);
+        assert!(matches!(decode(&bytes[..]), Err(Error::InvalidEncoding { .. })), "bit {bit}");
+        bytes[bit / 8] ^= 1 << (bit % 8);
     }
 }

@@ -1,7 +1,7 @@
 //! The arguments. Their doc comments are the text of `--help`.
 
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use serde::Serialize;
@@ -60,6 +60,30 @@ not given. Stranded bytes are saved beside the log before they are cut.")]
 Writes COPY, and a 32-byte COPY-wal with its position. COPY is whole without
 that. Neither may exist yet.")]
     Backup(Backup),
+
+    /// Ship a database's commits to object storage, beside its application
+    #[command(after_help = "\
+Runs until it is stopped. On Ctrl-C or SIGTERM it first uploads what is
+committed. URLs are file:///folder, s3://bucket/prefix, gs:// and az://, with
+credentials in the provider's usual environment variables.
+
+Example:
+  walfold archive app.db s3://backups/app")]
+    Archive(Archive),
+
+    /// Write a new database from an archive
+    #[command(after_help = "\
+It never overwrites a database. Exits with 1 if the archive is damaged.
+
+Examples:
+  walfold restore s3://backups/app app.db
+  walfold restore s3://backups/app before.db --time '10m ago'
+  walfold restore s3://backups/app standby.db --follow")]
+    Restore(Restore),
+
+    /// Prove that an archive restores, and list its points
+    #[command(after_help = "Reads all of it. Exits with 1 if it is damaged.")]
+    Verify(Verify),
 
     /// Commit until stopped or killed, then verify that nothing was lost
     #[command(
@@ -153,6 +177,58 @@ pub struct Backup {
 
     /// The file to write
     pub copy: PathBuf,
+}
+
+#[derive(Debug, Args)]
+pub struct Archive {
+    /// The database
+    pub db: PathBuf,
+
+    /// Where its archive is, or is to be
+    pub url: String,
+
+    /// Catch up, and exit
+    #[arg(long)]
+    pub once: bool,
+
+    /// How long a commit may wait for others to share its upload [default: 1s]
+    #[arg(long, value_name = "S", value_parser = values::time_span, allow_negative_numbers = true)]
+    pub interval: Option<Duration>,
+
+    /// How far back every commit stays restorable [default: 24h]
+    #[arg(long, value_name = "S", value_parser = values::time_span, allow_negative_numbers = true)]
+    pub retention: Option<Duration>,
+
+    /// Begin a new history, if the archive's newest state is not in DB's past
+    #[arg(long)]
+    pub take_over: bool,
+}
+
+#[derive(Debug, Args)]
+pub struct Restore {
+    /// The archive
+    pub url: String,
+
+    /// The database to write
+    pub db: PathBuf,
+
+    /// Restore exactly this commit, and not the newest
+    #[arg(long, value_name = "N", group = "point", allow_negative_numbers = true)]
+    pub lsn: Option<u64>,
+
+    /// Restore the state at a time: RFC 3339, or such as '10m ago'
+    #[arg(long, value_name = "T", group = "point", value_parser = values::moment)]
+    pub time: Option<SystemTime>,
+
+    /// Keep DB current and readable until stopped, which promotes it
+    #[arg(long, group = "point")]
+    pub follow: bool,
+}
+
+#[derive(Debug, Args)]
+pub struct Verify {
+    /// The archive
+    pub url: String,
 }
 
 #[derive(Debug, Args)]

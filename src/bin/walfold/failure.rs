@@ -63,7 +63,7 @@ impl From<Error> for Failure {
                     crate::text::counted(stranded_commits, "commit"),
                 ))
             },
-            Error::CorruptFrame { .. } => Failure::damage(error.to_string()),
+            Error::CorruptFrame { .. } | Error::ArchiveDamaged { .. } => Failure::damage(error.to_string()),
             _ => Failure::error(error.to_string()),
         }
     }

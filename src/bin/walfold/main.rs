@@ -1,5 +1,6 @@
 //! The `walfold` command. It uses only the library's public API.
 
+mod archive;
 mod args;
 mod backup;
 mod bench;
@@ -40,6 +41,9 @@ fn run(command: Command, format: Format) -> Result<Status> {
         Command::Inspect(args) => format.show(&inspect::run(&args)?),
         Command::Checkpoint(args) => format.show(&checkpoint::run(&args)?),
         Command::Backup(args) => format.show(&backup::run(&args)?),
+        Command::Archive(args) => archive::ship::run(&args, format),
+        Command::Restore(args) => archive::restore::run(&args, format),
+        Command::Verify(args) => format.show(&archive::verify::run(&args)?),
         Command::Stress(args) => stress::run(&args, format),
     }
 }

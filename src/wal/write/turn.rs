@@ -33,7 +33,6 @@ pub(in crate::wal) enum Order {
     /// It overtakes nobody, and nobody overtakes it once it is first.
     Strict,
     /// It takes a turn that it finds free. When it is first, the turn is left free for it.
-    #[cfg_attr(not(any(feature = "vfs", all(test, walfold_loom))), expect(dead_code))]
     Loose,
 }
 
