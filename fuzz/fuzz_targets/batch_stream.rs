@@ -30,24 +30,44 @@ enum Message {
         frames: Vec<(Number, u8)>,
         /// Replaces a word of the header, which is otherwise right for the next commit.
         odd_word: Option<(u8, Number)>,
+        /// Makes it compressed, with these bytes at the start of each block.
+        block_start: Option<Vec<u8>>,
     },
     Raw(Vec<u8>),
 }
 
 impl Message {
     fn encode(&self, lsn: u32, page_size: usize, out: &mut Vec<u8>) {
-        let (page_count, frames, odd_word) = match self {
-            Message::Forged { page_count, frames, odd_word } => (page_count, frames, odd_word),
+        let (page_count, frames, odd_word, block_start) = match self {
+            Message::Forged { page_count, frames, odd_word, block_start } => {
+                (page_count, frames, odd_word, block_start)
+            }
             Message::Raw(bytes) => return out.extend(bytes),
         };
         let (magic, frames) = (u32::from_be_bytes(*b"WFLD"), &frames[..frames.len().min(8)]);
-        let mut header = [magic, 1, 7, 0, lsn, page_size as u32, page_count.get(), frames.len() as u32];
+        let mut header = [
+            magic,
+            1 + u32::from(block_start.is_some()),
+            7,
+            0,
+            lsn,
+            page_size as u32,
+            page_count.get(),
+            frames.len() as u32,
+        ];
         if let Some((index, word)) = odd_word {
             header[usize::from(index % 8)] = word.get();
         }
         let header = header.map(u32::to_be_bytes).concat();
-        let frame =
-            |(page, fill): &(Number, u8)| [&page.get().to_be_bytes()[..], &image(page_size, *fill)].concat();
+        let frame = |(page, fill): &(Number, u8)| {
+            let mut stored = image(page_size, *fill);
+            if let Some(start) = block_start {
+                let mut block = lz4_flex::block::compress(&stored);
+                block.iter_mut().zip(start).for_each(|(byte, forged)| *byte = *forged);
+                stored = [&(block.len() as u32).to_be_bytes()[..], &block].concat();
+            }
+            [&page.get().to_be_bytes()[..], &stored].concat()
+        };
         let body: Vec<u8> = frames.iter().flat_map(frame).collect();
         let crcs = [crc32c(&header), crc32c_append(crc32c(&header), &body)].map(u32::to_be_bytes);
         out.extend([&header[..], &crcs[0], &body, &crcs[1]].concat());
@@ -79,14 +99,22 @@ fuzz_target!(|input: Input| {
     database.check(&reopened.snapshot());
 });
 
-/// Whatever decodes must encode to the very bytes that were read.
+/// Whatever decodes must encode to the very bytes that were read, unless those were compressed.
 fn decode(rest: &mut &[u8]) -> Option<CommittedBatch> {
     let before = *rest;
     match CommittedBatch::decode(&mut *rest, DECODER_LIMIT) {
         Ok(Some(batch)) => {
             let mut encoded = Vec::new();
             batch.encode(&mut encoded).unwrap();
-            assert!(encoded == before[..before.len() - rest.len()]);
+            assert!(before[7] == 2 || encoded == before[..before.len() - rest.len()]);
+            let (mut compressed, mut again) = (Vec::new(), Vec::new());
+            batch.encode_compressed(&mut compressed).unwrap();
+            CommittedBatch::decode(&compressed[..], DECODER_LIMIT)
+                .unwrap()
+                .unwrap()
+                .encode(&mut again)
+                .unwrap();
+            assert!(again == encoded);
             assert!(batch.frames().map(|frame| frame.image().len() as u64).sum::<u64>() <= DECODER_LIMIT);
             return Some(batch);
         }

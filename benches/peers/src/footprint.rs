@@ -39,17 +39,17 @@ pub fn footprint(args: &Args) -> Result<()> {
     let mut tx = wal.begin()?;
     (1..=(1 << 30) / PAGE as u32).try_for_each(|page| tx.write_page(page, image(page)))?;
     wal.commit(tx.seal()?)?;
-    fact(args, "footprint", "gib_transaction_seconds", start.elapsed().as_secs_f64());
+    fact(args, "footprint", "walfold", "gib_transaction_seconds", start.elapsed().as_secs_f64());
 
     // This waits for the checkpoint, and starts the other background thread too.
     let mut tx = wal.begin()?;
     tx.write_page(1, image(0))?;
     wal.commit_with(tx.seal()?, Durability::Deferred)?;
-    fact(args, "footprint", "gib_transaction_peak_ratio", memory("VmHWM")? / 1024.0);
+    fact(args, "footprint", "walfold", "gib_transaction_peak_ratio", memory("VmHWM")? / 1024.0);
     thread::sleep(Duration::from_secs(2));
     let before = background_cpu()?;
     thread::sleep(Duration::from_secs(5));
-    fact(args, "footprint", "idle_cpu_us_in_5_seconds", (background_cpu()? - before) as f64 / 1e3);
+    fact(args, "footprint", "walfold", "idle_cpu_us_in_5_seconds", (background_cpu()? - before) as f64 / 1e3);
     Ok(())
 }
 
@@ -63,9 +63,10 @@ pub fn soak(args: &Args) -> Result<()> {
     let (sample, ()) = Subject::standard().run_beside(round, |_| {
         (1..=10).try_for_each(|minute| {
             thread::sleep(MINUTE - Duration::from_millis(100));
-            memory("VmRSS").map(|mib| fact(args, "soak", &format!("resident_mib_at_minute_{minute}"), mib))
+            memory("VmRSS")
+                .map(|mib| fact(args, "soak", "walfold", &format!("resident_mib_at_minute_{minute}"), mib))
         })
     })?;
-    fact(args, "soak", "per_second", sample.per_second);
+    fact(args, "soak", "walfold", "per_second", sample.per_second);
     Ok(())
 }

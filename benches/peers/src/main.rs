@@ -1,5 +1,6 @@
 //! walfold beside its peers. `docs/benchmarks.md` has the method and the figures.
 
+mod archive;
 mod device;
 mod drive;
 mod footprint;
@@ -28,6 +29,8 @@ enum Suite {
     Sql,
     /// The same from several processes
     Processes,
+    /// The commands `walfold` and `litestream`, which must be on the PATH
+    Archive,
     /// Open a cached 1 GB log, beside stock SQLite
     Recovery,
     /// Point reads, beside stock SQLite
@@ -100,6 +103,7 @@ fn main() -> anyhow::Result<()> {
         Suite::Pipelined => logs::pipelined(&args),
         Suite::Sql => sql::commits(&args),
         Suite::Processes => processes::run(&args),
+        Suite::Archive => archive::run(&args),
         Suite::Recovery => recovery::run(&args),
         Suite::SqlReads => sql::reads(&args),
         Suite::Timing => scenarios::timing(&args),

@@ -93,9 +93,9 @@ fn print(args: &Args, suite: &str, system: &str, writers: u32, cell: &Sample, ra
 }
 
 /// A figure that is no rate.
-pub fn fact(args: &Args, suite: &str, name: &str, value: f64) {
+pub fn fact(args: &Args, suite: &str, system: &str, name: &str, value: f64) {
     match args.json {
-        true => println!("{}", json!({"suite": suite, "system": "walfold", name: value})),
-        false => println!("{name:<36} {value:>12.3}"),
+        true => println!("{}", json!({"suite": suite, "system": system, name: value})),
+        false => println!("{system:<12} {name:<36} {value:>12.3}"),
     }
 }

@@ -56,7 +56,7 @@ pub fn commits(args: &Args) -> Result<()> {
     compare(args, "sql", &[1, 4, 16, 64], &systems)
 }
 
-fn per_thread(round: Round<'_>, open: Open) -> Result<Sample> {
+pub fn per_thread(round: Round<'_>, open: Open) -> Result<Sample> {
     let path = round.dir.join("bench.db");
     let mut writers = (0..round.writers).map(|_| Ok((open(&path)?, 0))).collect::<Result<Vec<_>>>()?;
     let sample = drive(round, &mut writers, |(connection, rows)| {

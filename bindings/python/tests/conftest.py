@@ -2,8 +2,13 @@ import os
 import subprocess
 import sys
 import textwrap
+from contextlib import closing
 
 import pytest
+
+import walfold
+
+SMALL_LOG = "file:app.db?walfold_checkpoint_bytes=256KiB"
 
 
 @pytest.fixture(autouse=True)
@@ -23,3 +28,10 @@ def python():
         return (result.stdout + result.stderr).strip()
 
     return run
+
+
+@pytest.fixture
+def database():
+    with closing(walfold.connect(SMALL_LOG, uri=True, isolation_level=None, timeout=60)) as connection:
+        connection.execute("CREATE TABLE t(id INTEGER PRIMARY KEY, body)")
+        yield connection

@@ -5,74 +5,13 @@ import os
 import socket
 import sqlite3
 import subprocess
-import sys
-import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager
+from contextlib import closing
 from pathlib import Path
 
-import pytest
+from support import INSERT, PROGRAMS, count, rows, run, server, wait_until, writers
 
-import walfold
-
-PROGRAMS = Path(sys.executable).parent
 SMALL_LOG = "file:app.db?walfold_checkpoint_bytes=256KiB"
-INSERT = "INSERT INTO t(body) VALUES (randomblob(900))"
-
-
-@pytest.fixture
-def database():
-    with closing(walfold.connect(SMALL_LOG, uri=True, isolation_level=None, timeout=60)) as connection:
-        connection.execute("CREATE TABLE t(id INTEGER PRIMARY KEY, body)")
-        yield connection
-
-
-@contextmanager
-def writers(count=4):
-    stop = threading.Event()
-
-    def write():
-        with closing(walfold.connect("app.db", isolation_level=None, timeout=60)) as connection:
-            while not stop.is_set():
-                connection.execute(INSERT)
-
-    with ThreadPoolExecutor(count) as pool:
-        running = [pool.submit(write) for _ in range(count)]
-        try:
-            yield
-        finally:
-            stop.set()
-        for writer in running:
-            writer.result()
-
-
-@contextmanager
-def server(*command, **arguments):
-    with subprocess.Popen(command, **arguments) as process:
-        try:
-            yield process
-        finally:
-            process.terminate()
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
-
-
-def run(*command, **arguments):
-    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, **arguments).stdout
-
-
-def count(connection):
-    return connection.execute("SELECT count(*) FROM t").fetchone()[0]
-
-
-def rows(connection):
-    return connection.execute("SELECT * FROM t").fetchall()
 
 
 def rows_of_copy(name):
