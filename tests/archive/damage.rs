@@ -3,8 +3,8 @@
 use walfold::archive::{self, RestorePoint};
 use walfold::{Error, Lsn};
 
-use crate::common::HANG;
-use crate::rig::{Rig, tiny};
+use crate::common::{HANG, eventually};
+use crate::rig::{Rig, patient, tiny};
 
 /// One with every kind of object.
 fn varied(seed: u64) -> Rig {
@@ -80,4 +80,32 @@ fn a_snapshot_with_no_entries_is_damage_and_not_an_empty_store() {
     drop(rig.start(tiny()));
     rig.objects().keys().filter(|name| name.starts_with("log")).for_each(|name| rig.tamper(name, None));
     assert!(matches!(archive::verify(rig.store.clone()), Err(Error::ArchiveDamaged { .. })));
+}
+
+#[test]
+fn a_writer_whose_store_is_emptied_acknowledges_only_what_restores() {
+    let mut rig = Rig::new(5);
+    let archive = rig.start(patient());
+    rig.archived_commits(&archive, 5);
+    eventually("its chores", || !archive.status().is_compacting());
+    rig.objects().keys().for_each(|name| rig.tamper(name, None));
+    let last = rig.archived_commits(&archive, 1);
+    assert_eq!(rig.restore(RestorePoint::Latest), last);
+    assert!(archive.status().last_gap().is_some());
+}
+
+#[test]
+fn a_writer_that_finds_a_lost_snapshot_or_an_altered_entry_takes_a_new_snapshot() {
+    let mut rig = Rig::new(6);
+    rig.commits(5);
+    drop(rig.start(patient()));
+    rig.tamper("snapshot-000000000000001-0000000", None);
+    let archive = rig.start(patient());
+    assert_eq!(rig.restore(RestorePoint::Latest), rig.last());
+
+    rig.archived_commits(&archive, 10);
+    rig.tamper("log-000000000000008", Some(b"rubbish"));
+    rig.archived_commits(&archive, 60);
+    archive.close(HANG).unwrap();
+    assert_eq!(rig.restore(RestorePoint::Latest), rig.last());
 }

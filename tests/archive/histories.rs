@@ -1,12 +1,13 @@
 //! Two writers, and databases that have left the archive's history.
 
 use std::fs;
+use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use walfold::archive::{Archive, RestorePoint};
 use walfold::{Error, Lsn, Options, Result, Wal};
 
-use crate::common::{HANG, eventually};
+use crate::common::{HANG, eventually, put};
 use crate::rig::{PAGE, Rig, patient, tiny};
 
 #[track_caller]
@@ -43,6 +44,14 @@ fn another_database_is_refused_also_an_empty_one_in_the_place_of_a_lost_one() {
     rig.wal = Wal::open(rig.path("app.db"), Options::default()).unwrap();
     assert_refused(rig.try_start(patient()), "take_over");
     assert_eq!(rig.objects(), objects);
+
+    let mut emptied = rig.restored(RestorePoint::Latest);
+    emptied.wal.close().unwrap();
+    ["app.db", "app.db-wal", "app.db-walfold"]
+        .into_iter()
+        .for_each(|name| fs::write(emptied.path(name), "").unwrap());
+    emptied.wal = Wal::open(emptied.path("app.db"), Options::default()).unwrap();
+    assert_refused(emptied.try_start(patient()), "take_over");
 }
 
 #[test]
@@ -62,6 +71,18 @@ fn a_database_that_was_restored_to_the_newest_state_goes_on_in_the_same_archive(
         lost.commit();
         assert_refused(lost.try_start(patient()), "take_over");
     }
+}
+
+#[test]
+fn the_lost_machine_is_refused_though_its_heir_has_committed_nothing_yet() {
+    let mut lost = Rig::new(8);
+    lost.commits(5);
+    drop(lost.start(patient()));
+    let mut heir = lost.restored(RestorePoint::Latest);
+    let archive = heir.start(patient());
+    lost.commit();
+    assert_refused(lost.try_start(patient()), "take_over");
+    heir.archived_commits(&archive, 1);
 }
 
 #[test]
@@ -99,9 +120,27 @@ fn files_that_were_put_back_and_written_again_are_not_mixed_in_though_their_iden
         (twin.store, twin.states) = (rig.store.clone(), rig.states.clone());
         rig.archived_commits(&archive, 5);
         twin.commits(commits);
+        if seed % 2 == 1 {
+            twin.reopen();
+        }
         assert_eq!(twin.wal.snapshot().position().database_id(), rig.wal.snapshot().position().database_id());
         assert_refused(twin.try_start(patient()), "take_over");
     }
+}
+
+#[test]
+fn a_disk_that_is_rolled_back_with_its_ticket_is_refused() {
+    let mut rig = Rig::new(9);
+    let archive = rig.start(patient());
+    archive.wait_for_lsn(put(&rig.wal, &[(1, 1)])).unwrap();
+    let files = ["app.db", "app.db-wal", "app.db-walfold"]
+        .map(|name| (rig.path(name), fs::read(rig.path(name)).unwrap()));
+    archive.wait_for_lsn(put(&rig.wal, &[(1, 2)])).unwrap();
+    drop(archive);
+    rig.wal.close().unwrap();
+    files.into_iter().for_each(|(path, bytes)| fs::write(path, bytes).unwrap());
+    rig.wal = Wal::open(rig.path("app.db"), Options::default()).unwrap();
+    assert_refused(rig.try_start(patient()), "take_over");
 }
 
 #[test]
@@ -132,6 +171,16 @@ fn of_two_writers_that_race_at_most_one_is_acknowledged() {
         first.commits(3);
         drop(first.start(patient()));
         let mut second = first.restored(RestorePoint::Latest);
+        // With no ticket it makes no claim before its first commit.
+        let is_ticket = |path: &PathBuf| path.to_string_lossy().contains("-archive-");
+        fs::remove_file(
+            fs::read_dir(second.path(""))
+                .unwrap()
+                .map(|entry| entry.unwrap().path())
+                .find(is_ticket)
+                .unwrap(),
+        )
+        .unwrap();
         let archives = [&first, &second].map(|rig| rig.start(patient()));
         let lsns = [first.commit(), second.commit()];
         let won = std::thread::scope(|scope| {

@@ -8,6 +8,7 @@ mod damage;
 mod explorer;
 mod faulty;
 mod histories;
+mod power_cuts;
 mod restarts;
 mod restoring;
 mod rig;

@@ -83,6 +83,7 @@ fn what_a_killed_restore_has_left_is_replaced_and_one_under_way_is_not() {
     fs::write(rig.path("moved.db"), "mine").unwrap();
     fs::hard_link(rig.path("moved.db"), rig.path("copy.db-restoring")).unwrap();
     fs::write(rig.path("copy.db-wal"), [1; 32]).unwrap();
+    fs::write(rig.path("copy.db-shm"), [1; 32]).unwrap();
     let mut seen = Vec::new();
     let second = |done, total| {
         seen.push((done, total));
@@ -99,6 +100,7 @@ fn what_a_killed_restore_has_left_is_replaced_and_one_under_way_is_not() {
         [rig.path("copy.db"), rig.path("moved.db")].map(|path| fs::read(path).unwrap()),
         [rig.states[&rig.last()].clone(), b"mine".to_vec()]
     );
+    assert!(!rig.path("copy.db-shm").exists());
     let (_, total) = seen[0];
     assert!(seen.len() > 2 && seen.is_sorted() && seen[0].0 == 0 && seen.last() == Some(&(total, total)));
 }

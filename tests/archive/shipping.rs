@@ -178,6 +178,21 @@ fn commits_are_uploaded_while_a_snapshot_is_and_count_only_once_it_is_whole() {
 }
 
 #[test]
+fn verify_tells_of_commits_that_wait_for_a_snapshot_after_a_gap() {
+    let mut rig = Rig::new(14);
+    let first = rig.commits(10);
+    drop(rig.start(patient()));
+    let (last, store) = (rig.commits(3), rig.faulty());
+    rig.reopen();
+    store.plan().held = Some("snapshot");
+    let archive = Archive::start(&rig.wal, store.clone(), patient()).unwrap();
+    eventually("the snapshot", || store.count("put snapshot") > 0);
+    crate::rig::kill(archive, &store);
+    assert_eq!(archive::verify(rig.store.clone()).unwrap().unfinished().map(|point| point.lsn()), Some(last));
+    assert_eq!(rig.restore(RestorePoint::Latest), first);
+}
+
+#[test]
 fn a_hot_page_is_stored_as_its_differences() {
     let rig = Rig::new(10);
     let (archive, mut image) = (rig.start(patient()), [0; PAGE]);
@@ -231,6 +246,8 @@ fn bad_options_and_urls_are_refused_and_no_secret_is_repeated() {
         "s3://key:hunter2@bucket/x",
         "az://box/x?sig=hunter2",
         "s3:///x",
+        "s3://host:9000/bucket",
+        "file:folder",
     ] {
         let error = archive::open_url(url).unwrap_err();
         assert!(

@@ -93,3 +93,24 @@ fn damage_leaves_it_as_it_was_and_it_never_goes_back() {
     assert!(matches!(standby.catch_up(), Err(Error::ArchiveDamaged { .. })));
     assert!(pages_of(&beside(&rig).snapshot()) == rig.states[&rig.last()]);
 }
+
+#[test]
+fn it_lists_the_archive_only_when_it_is_far_behind_and_sees_past_a_pack() {
+    let mut rig = Rig::new(5);
+    let (archive, store) = (rig.start(patient()), rig.faulty());
+    let mut standby = Standby::open(store.clone(), rig.path("standby.db")).unwrap();
+    standby.catch_up().unwrap();
+    let listings = store.count("list");
+    for _ in 0..62 {
+        assert_eq!(rig.archived_commits(&archive, 1), standby.catch_up().unwrap().lsn());
+    }
+    assert!(store.count("list") < listings + 5);
+
+    // As if its pack had been too large to make.
+    let (name, bytes) = rig.objects().into_iter().rfind(|(name, _)| name.starts_with("log")).unwrap();
+    assert_eq!(name, "log-000000000000064");
+    let last = rig.archived_commits(&archive, 70);
+    archive.close(HANG).unwrap();
+    rig.tamper(&name, Some(&bytes));
+    assert_eq!(standby.catch_up().unwrap().lsn(), last);
+}

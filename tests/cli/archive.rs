@@ -114,13 +114,26 @@ fn it_archives_beside_stock_sqlite_until_sigterm_and_a_standby_follows_and_is_pr
     (0..50).for_each(|_| insert(&app));
     eventually("the standby has the rows", || rows(&standby) == 50);
     drop(archiver);
+    let snapshots = || {
+        fs::read_dir(folder.path("far/away"))
+            .unwrap()
+            .filter(|entry| format!("{entry:?}").contains("snapshot-"))
+            .count()
+    };
+    let before = snapshots();
+    drop(start(&folder, &format!("archive app.db {url}")));
+    (0..25).for_each(|_| insert(&app));
 
     let archiver = start(&folder, &format!("archive app.db {url} --interval 1h --json"));
-    (0..50).for_each(|_| insert(&app));
+    (0..25).for_each(|_| insert(&app));
     let last = terminate(archiver).unwrap();
-    assert_eq!((&last["lag_commits"], &last["last_gap"]), (&json!(0), &Value::Null));
+    assert_eq!((&last["lag_commits"], snapshots()), (&json!(0), before));
     terminate(follower);
     assert_eq!(rows(&standby), 100);
+    let found = folder.run(&format!("verify {url} --json")).exits(0).json();
+    let range = found["ranges"].as_array().unwrap().last().unwrap();
+    folder.run(&format!("restore {url} leap.db --lsn {}", range["first"]["lsn"])).exits(0);
+    assert_eq!(rows(&folder.sqlite("leap.db")), 75);
 
     insert(&standby);
     folder.run(&format!("archive standby.db {url} --once")).exits(0);

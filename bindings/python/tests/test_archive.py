@@ -98,3 +98,12 @@ def test_a_failure_is_told_with_no_credentials():
     assert "NoSuchBucket" in said
     assert KEY not in said
     assert SECRET not in said
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("AWS_ENDPOINT", "127.0.0.1:1"), ("AWS_ACCESS_KEY_ID", f"{KEY}\n")]
+)
+def test_a_setting_that_cannot_work_is_named(monkeypatch, name, value):
+    monkeypatch.setenv(name, value)
+    code, said = failure("verify", URL)
+    assert (code, name in said, KEY in said) == (2, True, False)

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::archive::format::{Link, Name};
+use crate::archive::format::{Entry, Link, Name};
 use crate::archive::refused;
 use crate::archive::store::{Listing, Pending, Store};
 use crate::{Error, Result};
@@ -12,6 +12,8 @@ const AHEAD: (usize, u64) = (32, 16 << 20);
 
 /// How many damaged entries at the end it looks past, for the sake of older points.
 const LOOKS_BACK: usize = 200;
+/// How many new entries are asked for one by one, before a listing is the cheaper.
+const LOOKS_AHEAD: u64 = 8;
 
 #[derive(Debug)]
 struct Shelf<'a> {
@@ -21,7 +23,11 @@ struct Shelf<'a> {
     ahead: VecDeque<(Name, Pending<Vec<Link>>)>,
 }
 
-impl Shelf<'_> {
+impl<'a> Shelf<'a> {
+    fn of(store: &'a Store, listing: Listing) -> Shelf<'a> {
+        Shelf { store, listing, held: Vec::new(), ahead: VecDeque::new() }
+    }
+
     /// A pack comes first: a writer that has been replaced may have filled a slot that the pack had freed.
     fn locate(&self, slot: u64) -> Option<Name> {
         [Name::pack_of(slot), Name::Log { slot }].into_iter().find(|name| self.listing.contains_key(name))
@@ -98,7 +104,7 @@ impl<'a> Chain<'a> {
 
     /// `None` if there is no archive yet.
     pub(in crate::archive) fn open(store: &'a Store) -> Result<Option<Chain<'a>>> {
-        let mut shelf = Shelf { store, listing: store.list()?, held: Vec::new(), ahead: VecDeque::new() };
+        let mut shelf = Shelf::of(store, store.list()?);
         let Some(newest) = Chain::newest_slot(&shelf.listing) else {
             let has_pieces = shelf.listing.keys().any(|name| matches!(name, Name::Snapshot { .. }));
             return if has_pieces {
@@ -107,8 +113,12 @@ impl<'a> Chain<'a> {
                 Ok(None)
             };
         };
-        let mut damage = None;
-        for slot in (1..=newest).rev().take(LOOKS_BACK) {
+        // A folder's listing passes over a file that gives an error.
+        let (next, mut damage) = (Name::Log { slot: newest + 1 }, None);
+        if store.has(next)? {
+            shelf.listing.insert(next, 0);
+        }
+        for slot in (1..=newest + 1).rev().take(LOOKS_BACK) {
             if shelf.locate(slot).is_some() {
                 match shelf.read_head(slot) {
                     Ok(head) => return Ok(Some(Chain { shelf, head, damage })),
@@ -118,6 +128,49 @@ impl<'a> Chain<'a> {
             }
         }
         damage.map_or(Ok(None), Err)
+    }
+
+    /// For whoever has read up to `slot`: with no listing, unless it turns out to need one. `None` if it may be
+    /// far behind.
+    pub(super) fn open_after(store: &'a Store, slot: u64) -> Result<Option<Chain<'a>>> {
+        let mut newest = slot;
+        while newest < slot + LOOKS_AHEAD && store.has(Name::Log { slot: newest + 1 })? {
+            newest += 1;
+        }
+        // The next could also be missing because it has been deleted, with this one or into a pack.
+        let starts_pack = Name::pack_of(newest) != Name::pack_of(newest + 1);
+        if newest == slot + LOOKS_AHEAD
+            || starts_pack && store.has(Name::pack_of(newest + 1))?
+            || !store.has(Name::Log { slot: newest })?
+        {
+            return Ok(None);
+        }
+        let listing = (slot.max(2) - 1..=newest).map(|slot| (Name::Log { slot }, 0)).collect();
+        let mut shelf = Shelf::of(store, listing);
+        Ok(Some(Chain { head: shelf.read_head(newest)?, shelf, damage: None }))
+    }
+
+    /// Whether the entries and the snapshot of the newest state are there, as far as a listing shows.
+    pub(in crate::archive) fn check_listed(&mut self) -> Result<()> {
+        self.check_whole()?;
+        let Entry { slot, span, .. } = self.head.entry;
+        if !self.head.entry.is_restorable() {
+            return Ok(());
+        }
+        let parts = u64::from(self.read(span.snapshot)?.entry.point.page_count).div_ceil(span.pages_per_part);
+        let lacking = |shelf: &Shelf<'_>| {
+            let mut parts = (0..parts).map(|index| Name::Snapshot { slot: span.snapshot, index });
+            let entry = (span.snapshot..slot).find(|slot| shelf.locate(*slot).is_none());
+            entry
+                .map(|slot| Name::Log { slot })
+                .or_else(|| parts.find(|name| !shelf.listing.contains_key(name)))
+        };
+        if lacking(&self.shelf).is_none() {
+            return Ok(());
+        }
+        // A listing can pass over what is created while it runs.
+        let again = Shelf::of(self.store(), self.store().list()?);
+        lacking(&again).map_or(Ok(()), |name| Err(name.damaged("is missing")))
     }
 
     /// Runs `read`, and again if a writer's retention has deleted what it was reading. `is_sound` judges its result.

@@ -161,6 +161,11 @@ impl<'a> NewFile<'a> {
     /// Gives it the log that states `point`, its ticket, and then its name.
     pub(super) fn publish(self, point: Point, archive: u64, ticket: Ticket) -> Result<()> {
         check_name_is_free(&self.database)?;
+        // A process that still has the earlier database open would keep its index from being reset.
+        let index = sibling(&self.database, "-shm");
+        fs::remove_file(&index).or_else(|error| {
+            if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(Error::io("remove", &index, error)) }
+        })?;
         let log_path = sibling(&self.database, "-wal");
         let failed = |error| Error::io("write", &log_path, error);
         let log = File::create(&log_path).map_err(failed)?;

@@ -22,7 +22,7 @@ use crate::archive::{ArchivedPoint, RestorePoint, refused};
 /// # Errors
 /// [`Error::ArchiveDamaged`](crate::Error::ArchiveDamaged), [`Error::ArchiveRefused`](crate::Error::ArchiveRefused)
 /// if there is no such point, [`Error::Store`](crate::Error::Store), and [`Error::Io`](crate::Error::Io), also if
-/// `path` exists, or a log or journal of it. None leaves a database.
+/// `path` exists, or a log or journal of it. None leaves a part of one.
 pub fn restore(
     store: impl ObjectStore,
     path: impl AsRef<Path>,

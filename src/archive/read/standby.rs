@@ -3,6 +3,7 @@
 use std::fmt;
 use std::ops::Range;
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use object_store::ObjectStore;
 
@@ -14,10 +15,10 @@ use crate::archive::store::Store;
 use crate::archive::sums::Sums;
 use crate::archive::ticket::Ticket;
 use crate::archive::{ArchivedPoint, RestorePoint, refused};
-use crate::{Lsn, Options, Result, Transaction, Wal};
+use crate::{Error, Lsn, Options, Result, Transaction, Wal};
 
-/// While there is nothing new it asks only for the next entry, and lists the archive this seldom.
-const CALLS_BETWEEN_LISTINGS: u32 = 20;
+/// In between it asks for the next entries by name, and so does not see past one that is lost.
+const BETWEEN_LISTINGS: Duration = Duration::from_secs(30);
 
 const CANNOT_FOLLOW: &str =
     "its database has been emptied, or has another page size now; restore a new standby";
@@ -32,8 +33,8 @@ pub struct Standby {
     archive: u64,
     /// What it was after our last commit, which had this LSN.
     known: Option<(Lsn, Sums)>,
-    /// The newest slot and point at the last call, and the calls since the last listing.
-    seen: Option<(u64, ArchivedPoint, u32)>,
+    /// The newest slot and point at the last call, and the time of the last listing.
+    seen: Option<(u64, ArchivedPoint, Instant)>,
 }
 
 impl Standby {
@@ -65,24 +66,25 @@ impl Standby {
     /// Those of [`restore`](super::restore) and [`Wal::commit`], which leave it as it was, and
     /// [`Error::ArchiveRefused`](crate::Error::ArchiveRefused) once somebody else has written to it.
     pub fn catch_up(&mut self) -> Result<ArchivedPoint> {
-        if let Some((slot, point, calls @ ..CALLS_BETWEEN_LISTINGS)) = self.seen.take() {
-            let is_unwritten = self.known.as_ref().is_some_and(|(lsn, _)| *lsn == self.wal.snapshot().lsn());
-            // The newest entry is never deleted. Were this one, the next might be too.
-            if is_unwritten
-                && !self.store.has(Name::Log { slot: slot + 1 })?
-                && self.store.has(Name::Log { slot })?
-            {
-                self.seen = Some((slot, point, calls + 1));
-                return Ok(point);
+        let Standby { store, wal, archive, known, seen } = self;
+        if let Some((slot, point, listed)) =
+            seen.take().filter(|(.., listed)| listed.elapsed() < BETWEEN_LISTINGS)
+        {
+            let is_unwritten = known.as_ref().is_some_and(|(lsn, _)| *lsn == wal.snapshot().lsn());
+            let reached = Chain::open_after(store, slot).and_then(|chain| match chain {
+                Some(chain) if chain.head.entry.slot == slot && is_unwritten => Ok(Some((slot, point))),
+                Some(mut chain) => apply(&mut chain, wal, *archive, known).map(Some),
+                None => Ok(None),
+            });
+            match reached {
+                Ok(Some((slot, point))) => return Ok(seen.insert((slot, point, listed)).1),
+                Ok(None) | Err(Error::ArchiveDamaged { .. }) => {}
+                Err(error) => return Err(error),
             }
         }
-        let Standby { store, wal, archive, known, .. } = self;
-        let apply = |chain: &mut Chain<'_>| {
-            apply(chain, wal, *archive, known).map(|point| (chain.head.entry.slot, point))
-        };
-        let (slot, point) = Chain::read_steadily(store, apply, |_| true)?;
-        self.seen = Some((slot, point, 0));
-        Ok(point)
+        let (slot, point) =
+            Chain::read_steadily(store, |chain| apply(chain, wal, *archive, known), |_| true)?;
+        Ok(seen.insert((slot, point, Instant::now())).1)
     }
 }
 
@@ -101,12 +103,13 @@ fn ticket_of(database: &Path, archive: u64) -> Result<Ticket> {
     })
 }
 
+/// Returns the newest slot too.
 fn apply(
     chain: &mut Chain<'_>,
     wal: &Wal,
     archive: u64,
     known: &mut Option<(Lsn, Sums)>,
-) -> Result<ArchivedPoint> {
+) -> Result<(u64, ArchivedPoint)> {
     chain.check_whole()?;
     let end = chain.last_span_or_refuse()?;
     if end.entry.archive != archive {
@@ -142,7 +145,7 @@ fn apply(
     }
     let lsn = if tx.is_empty() { tx.lsn() } else { wal.commit(tx.seal()?)?.lsn() };
     *known = Some((lsn, sums));
-    Ok(ArchivedPoint::of(replay.point))
+    Ok((chain.head.entry.slot, ArchivedPoint::of(replay.point)))
 }
 
 /// The entry of the state that the standby has, if commits lead from there to `end` sooner than its snapshot would.

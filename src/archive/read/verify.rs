@@ -17,6 +17,7 @@ use crate::{Error, Result};
 pub struct Verification {
     ranges: Vec<RangeInclusive<ArchivedPoint>>,
     damage: Vec<Error>,
+    unfinished: Option<ArchivedPoint>,
 }
 
 impl Verification {
@@ -28,6 +29,11 @@ impl Verification {
     /// An [`Error::ArchiveDamaged`] for the first fault after each snapshot. Empty if the archive is sound.
     pub fn damage(&self) -> &[Error] {
         &self.damage
+    }
+
+    /// The newest commit, if it comes after a gap and its snapshot is not whole. It was never reported as archived.
+    pub fn unfinished(&self) -> Option<ArchivedPoint> {
+        self.unfinished
     }
 
     /// `None` for damage, which is noted.
@@ -55,8 +61,9 @@ pub fn verify(store: impl ObjectStore) -> Result<Verification> {
 }
 
 fn check(chain: &mut Chain<'_>) -> Result<Verification> {
-    let (mut found, mut ends) =
-        (Verification { ranges: Vec::new(), damage: Vec::from_iter(chain.damage.clone()) }, Vec::new());
+    let (head, damage, mut ends) = (chain.head.entry, Vec::from_iter(chain.damage.clone()), Vec::new());
+    let unfinished = (!head.is_restorable()).then(|| ArchivedPoint::of(head.point));
+    let mut found = Verification { ranges: Vec::new(), damage, unfinished };
     let mut next = Some(chain.last_span_or_refuse()?);
     while let Some(end) = next {
         next = found.note(chain.span_before(&end))?.flatten();

@@ -3,6 +3,7 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::io::ErrorKind::{InvalidInput, PermissionDenied, ReadOnlyFilesystem, Unsupported};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -35,7 +36,7 @@ impl Folder {
                 Err(error)
                     if matches!(
                         error.kind(),
-                        io::ErrorKind::InvalidInput | io::ErrorKind::ReadOnlyFilesystem
+                        InvalidInput | PermissionDenied | ReadOnlyFilesystem | Unsupported
                     ) =>
                 {
                     Ok(())

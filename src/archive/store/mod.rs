@@ -5,8 +5,10 @@
 //! | `requests` | each request, with its tries and its time limit |
 //! | `folder` | syncing a store that is a local folder |
 //! | `secrets` | keeping credentials out of messages |
-//! | `url` | the store that a URL names |
+//! | `url`, `cloud` | the store that a URL names |
 
+#[cfg(feature = "cloud")]
+mod cloud;
 mod folder;
 mod requests;
 mod secrets;
@@ -15,6 +17,7 @@ mod url;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+use std::{mem, process};
 
 use bytes::Bytes;
 use object_store::ObjectStore;
@@ -37,7 +40,7 @@ pub(super) fn block_on<T>(future: impl Future<Output = T>, deadline: Option<Inst
 /// A request under way. Dropping it gives that up.
 #[derive(Debug)]
 #[must_use]
-pub(super) struct Pending<T>(JoinHandle<Result<T>>);
+pub(super) struct Pending<T>(Option<JoinHandle<Result<T>>>);
 
 impl<T> Pending<T> {
     /// Fails with [`Error::Closed`] once the store has been stopped.
@@ -46,7 +49,7 @@ impl<T> Pending<T> {
     }
 
     pub(super) fn wait_until(mut self, deadline: Option<Instant>) -> Result<T> {
-        match block_on(&mut self.0, deadline) {
+        match block_on(self.0.as_mut().ok_or(Error::Inherited)?, deadline) {
             Some(Ok(result)) => result,
             Some(Err(error)) if error.is_cancelled() => Err(Error::Closed),
             Some(Err(_)) => Err(Error::Store { request: "answer".into(), reason: "it panicked".into() }),
@@ -57,7 +60,7 @@ impl<T> Pending<T> {
 
 impl<T> Drop for Pending<T> {
     fn drop(&mut self) {
-        self.0.abort();
+        self.0.iter().for_each(JoinHandle::abort);
     }
 }
 
@@ -66,6 +69,7 @@ pub(super) struct Store {
     requests: Arc<Requests>,
     handle: Handle,
     runtime: Mutex<Option<Runtime>>,
+    process: u32,
 }
 
 impl Store {
@@ -79,7 +83,12 @@ impl Store {
             .build();
         let runtime = runtime.map_err(|e| Error::io("start", Path::new("the archive's runtime"), e))?;
         let (requests, handle) = (Arc::new(Requests::new(Box::new(store))), runtime.handle().clone());
-        Ok(Store { requests, handle, runtime: Mutex::new(Some(runtime)) })
+        Ok(Store { requests, handle, runtime: Mutex::new(Some(runtime)), process: process::id() })
+    }
+
+    /// The child of a `fork` has none of its threads.
+    pub(super) fn check_process(&self) -> Result<()> {
+        if self.process == process::id() { Ok(()) } else { Err(Error::Inherited) }
     }
 
     fn spawn<T, F>(&self, request: impl FnOnce(Arc<Requests>) -> F) -> Pending<T>
@@ -87,7 +96,7 @@ impl Store {
         T: Send + 'static,
         F: Future<Output = Result<T>> + Send + 'static,
     {
-        Pending(self.handle.spawn(request(Arc::clone(&self.requests))))
+        Pending(self.check_process().ok().map(|()| self.handle.spawn(request(Arc::clone(&self.requests)))))
     }
 
     /// Gets an object that must be there, and decodes it beside the caller.
@@ -139,6 +148,9 @@ impl Store {
     /// Ends every request, and fails all later ones.
     pub(super) fn stop(&self) {
         let Some(runtime) = self.runtime.lock().take() else { return };
+        if self.check_process().is_err() {
+            return mem::forget(runtime);
+        }
         if Handle::try_current().is_err() {
             return runtime.shutdown_timeout(Duration::from_secs(1));
         }

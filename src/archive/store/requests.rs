@@ -1,11 +1,12 @@
 //! Each request to the store, with its tries and its time limit.
 
 use std::collections::BTreeMap;
+use std::panic::AssertUnwindSafe;
 use std::sync::OnceLock;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::{StreamExt, stream};
+use futures_util::{FutureExt, StreamExt, stream};
 use object_store::path::Path;
 use object_store::{Error as Refusal, GetResultPayload, ObjectStore, ObjectStoreExt, PutMode};
 
@@ -16,13 +17,16 @@ use crate::archive::refused;
 use crate::sync::plain::Mutex;
 use crate::{Error, Result};
 
-/// The pauses between the tries double from the first, and come to about 5 s.
-const TRIES: u32 = 11;
-const FIRST_PAUSE: Duration = Duration::from_millis(5);
+/// The pauses between the tries double from the first, and come to about 5 s. A store that has answered before gets
+/// about 25 s, so that a hiccup does not undo a long restore.
+const TRIES: (u32, u32) = (11, 15);
+const PAUSES: (Duration, Duration) = (Duration::from_millis(5), Duration::from_secs(5));
 
-const PATIENCE: Duration = Duration::from_secs(90);
+/// It doubles each time that it runs out, since the link may just be slow.
+const PATIENCE: Duration = Duration::from_secs(30);
 /// A listing is one request for each thousand objects.
-const LISTING_PATIENCE: Duration = Duration::from_secs(600);
+const LISTING_PATIENCE: Duration = Duration::from_secs(120);
+const MOST_PATIENCE: Duration = Duration::from_secs(900);
 
 /// With their sizes.
 pub(in crate::archive) type Listing = BTreeMap<Name, u64>;
@@ -32,6 +36,7 @@ pub(in crate::archive) struct Health {
     pub(in crate::archive) last_error: Option<Error>,
     /// No request has succeeded since.
     pub(in crate::archive) is_failing: bool,
+    has_answered: bool,
     pub(in crate::archive) errors: u64,
     pub(in crate::archive) uploads: u64,
     pub(in crate::archive) uploaded_bytes: u64,
@@ -62,6 +67,10 @@ fn if_found<T>(answer: Answer<T>) -> Answer<Option<T>> {
         .or_else(|refusal| if matches!(refusal, Refusal::NotFound { .. }) { Ok(None) } else { Err(refusal) })
 }
 
+fn failure(reason: &str) -> Refusal {
+    Refusal::Generic { store: "object store", source: reason.into() }
+}
+
 /// Whether it was not there yet.
 fn is_new<T>(answer: Answer<T>) -> Answer<bool> {
     answer.map(|_| true).or_else(|refusal| match refusal {
@@ -78,31 +87,43 @@ impl Requests {
     async fn persist<T, F: Future<Output = Answer<T>>>(
         &self,
         request: String,
-        patience: Duration,
+        mut patience: Duration,
         attempt: impl Fn() -> F,
     ) -> Result<T> {
         let mut tries = 0;
         loop {
-            let (reason, is_final) = match tokio::time::timeout(patience, attempt()).await {
-                Ok(Ok(answer)) => {
-                    self.health.lock().is_failing = false;
+            let answer =
+                tokio::time::timeout(patience, AssertUnwindSafe(async { attempt().await }).catch_unwind());
+            let (reason, is_final) = match answer.await {
+                Ok(Ok(Ok(answer))) => {
+                    let mut health = self.health.lock();
+                    (health.is_failing, health.has_answered) = (false, true);
                     return Ok(answer);
                 }
-                Ok(Err(refusal @ (Refusal::NotImplemented { .. } | Refusal::NotSupported { .. }))) => {
+                Ok(Ok(Err(refusal @ (Refusal::NotImplemented { .. } | Refusal::NotSupported { .. })))) => {
                     return Err(refused(format!("its store cannot {request}: {}", redact(&refusal))));
                 }
-                Ok(Err(refusal)) => (
+                Ok(Ok(Err(refusal))) => (
                     redact(&refusal),
                     matches!(refusal, Refusal::PermissionDenied { .. } | Refusal::Unauthenticated { .. }),
                 ),
-                Err(_) => (format!("no answer came in {patience:?}"), false),
+                Ok(Err(_)) => ("its client has panicked; check its settings".to_owned(), true),
+                Err(_) => {
+                    let reason = format!("no answer came in {patience:?}");
+                    patience = MOST_PATIENCE.min(2 * patience);
+                    (reason, false)
+                }
             };
             let error = Error::Store { request: request.clone(), reason };
-            self.health.lock().note_failure(&error);
-            if is_final || tries + 1 == TRIES {
+            let has_answered = {
+                let mut health = self.health.lock();
+                health.note_failure(&error);
+                health.has_answered
+            };
+            if is_final || tries + 1 >= if has_answered { TRIES.1 } else { TRIES.0 } {
                 return Err(error);
             }
-            tokio::time::sleep(FIRST_PAUSE * (1 << tries)).await;
+            tokio::time::sleep(PAUSES.1.min(PAUSES.0 * (1 << tries))).await;
             tries += 1;
         }
     }
@@ -165,10 +186,8 @@ impl Requests {
                 return Ok(true);
             }
             // An earlier try may have got through, though its answer did not.
-            let found = self.try_get(name).await?.ok_or_else(|| Refusal::Generic {
-                store: "object",
-                source: "another write of it is under way".into(),
-            })?;
+            let found =
+                self.try_get(name).await?.ok_or_else(|| failure("a conflict, with no object there"))?;
             Ok(found.as_ref() == Some(&bytes))
         };
         let is_ours = self.persist(format!("create {name}"), PATIENCE, attempt).await?;
@@ -184,15 +203,22 @@ impl Requests {
             let left = Mutex::new(Vec::from_iter(batch.iter().copied().map(path)));
             let attempt = || async {
                 let paths = left.lock().clone();
+                let mut unanswered = paths.len();
                 let (mut answers, mut outcome) =
                     (self.store.delete_stream(stream::iter(paths).map(Ok).boxed()), Ok(()));
                 while let Some(answer) = answers.next().await {
+                    unanswered = unanswered.saturating_sub(1);
                     match if_found(answer) {
                         Ok(gone) => left.lock().retain(|path| Some(path) != gone.as_ref()),
                         Err(refusal) => outcome = Err(refusal),
                     }
                 }
-                outcome
+                // A store with no bulk delete answers the whole of one with "not found".
+                outcome.and(if unanswered == 0 {
+                    Ok(())
+                } else {
+                    Err(failure("it has passed over some objects"))
+                })
             };
             self.persist(format!("delete {}", batch[0]), LISTING_PATIENCE, attempt).await?;
         }

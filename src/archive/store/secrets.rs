@@ -5,7 +5,8 @@ use std::error::Error;
 
 const HIDDEN: &str = "(hidden)";
 const PROVIDERS: [&str; 5] = ["AWS_", "AZURE_", "GOOGLE_", "SERVICE_ACCOUNT", "IDENTITY_"];
-const SECRET_WORDS: [&str; 6] = ["KEY", "SECRET", "TOKEN", "PASSWORD", "SAS", "HEADER"];
+const SECRET_WORDS: [&str; 8] =
+    ["CREDENTIALS", "SERVICE_ACCOUNT", "KEY", "SECRET", "TOKEN", "PASSWORD", "SAS", "HEADER"];
 
 pub(super) fn redact(error: &(dyn Error + 'static)) -> String {
     let mut text = error.to_string();
@@ -30,10 +31,13 @@ fn redact_text(text: &str, variables: impl Iterator<Item = (String, String)>) ->
             kept = kept.replace(&value, HIDDEN);
         }
     }
-    Vec::from_iter(kept.split_whitespace().map(without_secrets_if_url)).join(" ")
+    Vec::from_iter(kept.split_whitespace().map(without_secrets)).join(" ")
 }
 
-fn without_secrets_if_url(word: &str) -> String {
+fn without_secrets(word: &str) -> String {
+    if word.contains("AccountKey=") || word.contains("SharedAccessSignature=") {
+        return HIDDEN.to_owned();
+    }
     let Some((scheme, rest)) = word.split_once("://") else { return word.to_owned() };
     let rest = rest.split('?').next().unwrap_or_default();
     format!("{scheme}://{}", rest.rsplit('@').next().unwrap_or_default())

@@ -8,7 +8,8 @@ use object_store::path::Path;
 use object_store::prefix::PrefixStore;
 use url::Url;
 
-use super::secrets::redact;
+#[cfg(feature = "cloud")]
+use super::cloud::in_the_cloud;
 use crate::{Error, Result};
 
 /// The store for `file:///folder`, or with the feature `cloud` for `s3://bucket/prefix`, `gs://` or `az://`.
@@ -17,6 +18,8 @@ use crate::{Error, Result};
 /// # Errors
 /// [`Error::InvalidOption`], which never repeats the URL.
 pub fn open_url(url: &str) -> Result<Arc<dyn ObjectStore>> {
+    // The parser would take `file:folder` for `/folder`.
+    let has_slashes = url.contains("://");
     let url = Url::parse(url).map_err(|_| invalid(FORMS))?;
     if !url.username().is_empty()
         || url.password().is_some()
@@ -30,8 +33,8 @@ pub fn open_url(url: &str) -> Result<Arc<dyn ObjectStore>> {
     let prefix =
         Path::from_url_path(url.path()).map_err(|_| invalid("its path has an empty or impossible part"))?;
     let store = match (url.scheme(), url.host_str()) {
-        ("file", None) => Box::new(LocalFileSystem::new()),
-        ("s3" | "gs" | "az", Some(_)) => in_the_cloud(&url).map_err(|error| invalid(redact(&error)))?,
+        ("file", None) if has_slashes => Box::new(LocalFileSystem::new()),
+        ("s3" | "gs" | "az", Some(_)) if url.port().is_none() => in_the_cloud(&url).map_err(invalid)?,
         _ => return Err(invalid(FORMS)),
     };
     Ok(Arc::new(PrefixStore::new(store, prefix)))
@@ -43,26 +46,7 @@ fn invalid(reason: impl Into<String>) -> Error {
     Error::InvalidOption { option: "url".to_owned(), reason: reason.into() }
 }
 
-#[cfg(feature = "cloud")]
-fn in_the_cloud(url: &Url) -> object_store::Result<Box<dyn ObjectStore>> {
-    use object_store::{RetryConfig, aws, azure, gcp};
-    // We try again ourselves, and so each failure shows in the status at once.
-    let retry = RetryConfig { max_retries: 0, ..RetryConfig::default() };
-    Ok(match url.scheme() {
-        "s3" => Box::new(aws::AmazonS3Builder::from_env().with_url(url.as_str()).with_retry(retry).build()?),
-        "gs" => Box::new(
-            gcp::GoogleCloudStorageBuilder::from_env().with_url(url.as_str()).with_retry(retry).build()?,
-        ),
-        _ => Box::new(
-            azure::MicrosoftAzureBuilder::from_env().with_url(url.as_str()).with_retry(retry).build()?,
-        ),
-    })
-}
-
 #[cfg(not(feature = "cloud"))]
-fn in_the_cloud(url: &Url) -> std::io::Result<Box<dyn ObjectStore>> {
-    Err(std::io::Error::other(format!(
-        "{}:// needs a walfold that was built with the feature `cloud`",
-        url.scheme()
-    )))
+fn in_the_cloud(url: &Url) -> std::result::Result<Box<dyn ObjectStore>, String> {
+    Err(format!("{}:// needs a walfold that was built with the feature `cloud`", url.scheme()))
 }

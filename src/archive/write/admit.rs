@@ -4,18 +4,18 @@
 //! |---|---|
 //! | there is none | takes a snapshot |
 //! | is the database's, or leads to it by the commits in the log | resumes |
-//! | is in the database's past, by its ticket or its identity | takes a snapshot, after a gap |
+//! | is in the database's past, by its ticket | takes a snapshot, after a gap |
 //! | is another database's, or a future that this one has left | refuses, unless it is to take over |
 
 use super::reader::Footing;
-use super::resume::{Resumption, resume};
+use super::resume::{Kinship, Resumption, resume};
 use super::scribe::{self, Scribe};
 use super::shared::{Shared, Step, random};
 use crate::archive::format::Entry;
 use crate::archive::read::Chain;
 use crate::archive::refused;
 use crate::archive::ticket::Ticket;
-use crate::{Result, Wal};
+use crate::{Error, Result, Wal};
 
 /// Where to read on from, and the entry that must come first, if any.
 pub(super) fn admit(shared: &Shared, wal: &Wal) -> Result<(Footing, Option<Step>)> {
@@ -31,33 +31,57 @@ pub(super) fn admit(shared: &Shared, wal: &Wal) -> Result<(Footing, Option<Step>
         return Ok((Footing::now(wal)?, Some(Step::Gap)));
     };
     chain.check_whole()?;
-    let (head, last) = (chain.head.entry, chain.last_span()?.map(|link| link.entry));
+    let head = chain.head.entry;
     let ticket = Ticket::read(wal.path(), head.archive);
     let wrote_it = ticket.is_some_and(|ticket| ticket.runs.contains(&head.run));
-    let had_it = ticket
-        .zip(last)
-        .is_some_and(|(ticket, last)| ticket.states.iter().any(|(_, sum)| *sum == last.whole_sum()));
+    let last = match chain.last_span() {
+        Err(Error::ArchiveDamaged { .. }) if wrote_it || shared.options.take_over => None,
+        last => last?.map(|link| link.entry),
+    };
+    let is_restored = ticket.is_some_and(|ticket| ticket.runs == [0; 3]);
+    // For an archiver's ticket, any later entry is a successor's.
+    let had_it = ticket.zip(last).is_some_and(|(ticket, last)| {
+        let is_last =
+            |(slot, sum): &(u64, u64)| *sum == last.whole_sum() && (is_restored || *slot == last.slot);
+        ticket.states.iter().any(is_last)
+    });
+    let kinship = match (had_it, wrote_it) {
+        (true, _) if is_restored => Kinship::Heir,
+        (false, false) => Kinship::None,
+        _ => Kinship::Owner,
+    };
+    let is_replaced = ticket.is_some() && !wrote_it && !had_it && !shared.options.take_over;
 
-    let found = if head.is_restorable() { resume(&mut chain, wal, had_it)? } else { Resumption::Unknown };
+    let found = match (head.is_restorable() && !is_replaced).then(|| resume(shared, &mut chain, wal, kinship))
+    {
+        Some(Err(damage @ Error::ArchiveDamaged { .. })) => {
+            shared.store.note_failure(&damage);
+            Resumption::Unknown
+        }
+        found => found.unwrap_or(Ok(Resumption::Unknown))?,
+    };
     let start = match found {
         Resumption::At(footing) => {
-            let step = (footing.at.lsn != head.point.lsn).then_some(Step::Renumber);
+            // An empty entry keeps the lost machine out, should that come back before our first commit.
+            // It also notes a new identity.
+            let claim = (is_restored || footing.database_id != head.database_id && wrote_it)
+                .then_some(Step::Commits(0));
+            let step = (footing.at.lsn != head.point.lsn).then_some(Step::Renumber).or(claim);
             (*footing, step)
         }
         found => {
             let now = Footing::now(wal)?;
             let is_namesake = now.database_id == head.database_id;
-            let has_left =
-                matches!(found, Resumption::Diverged) || is_namesake && now.at.lsn < head.point.lsn;
+            let has_left = matches!(found, Resumption::Diverged)
+                || is_namesake && now.at.lsn < head.point.lsn
+                || now.at.page_count == 0 && head.point.page_count > 0;
+            let is_same_file = wrote_it || had_it || is_namesake && !has_tickets(wal);
             // An archive that restores nothing has nothing to lose.
-            let is_ours =
-                last.is_none() || !has_left && (wrote_it || had_it || ticket.is_none() && is_namesake);
-            if !is_ours && !shared.options.take_over {
+            if head.restorable > 0 && (has_left || !is_same_file) && !shared.options.take_over {
+                let (lsn, database) = (head.point.lsn, wal.path().display());
                 return Err(refused(format!(
-                    "its newest state, at LSN {}, is not in the past of {}. Restore that state, or use another URL, or begin \
-                     a new history in it with `take_over` (--take-over)",
-                    head.point.lsn,
-                    wal.path().display()
+                    "its newest state, at LSN {lsn}, is another writer's, or not in the past of {database}. Restore \
+                     that state, or use another URL, or begin a new history with `take_over` (--take-over)"
                 )));
             }
             (now, Some(Step::Gap))
@@ -75,9 +99,14 @@ pub(super) fn admit(shared: &Shared, wal: &Wal) -> Result<(Footing, Option<Step>
     Ok(start)
 }
 
+/// A database on another storage has only its identity.
+fn has_tickets(wal: &Wal) -> bool {
+    wal.path().exists()
+}
+
 fn take_place(shared: &Shared, wal: &Wal, scribe: Scribe, ticket: Ticket) -> Result<()> {
-    // Without it, the worst is a refusal at a later start. A database on another storage has none.
-    if wal.path().exists() {
+    // Without it, the worst is a refusal at a later start.
+    if has_tickets(wal) {
         ticket
             .write(wal.path(), wal.path(), scribe.head.archive)
             .unwrap_or_else(|error| shared.store.note_failure(&error));

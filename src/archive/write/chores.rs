@@ -26,6 +26,9 @@ impl Chores {
         let Some(mut chain) = Chain::open(store)?.filter(|chain| chain.head.entry.run == shared.run) else {
             return Ok(());
         };
+        if let Err(damage @ Error::ArchiveDamaged { .. }) = chain.check_listed() {
+            shared.stray(&damage);
+        }
         let learnt = chain.check_whole().and_then(|()| self.learn(&mut chain));
         if learnt.as_ref().is_err_and(|error| !matches!(error, Error::ArchiveDamaged { .. })) {
             return learnt;
@@ -64,6 +67,10 @@ impl Chores {
         packs.into_iter().filter(is_behind).try_fold(learnt, |outcome, name| {
             match pack(store, &listing, name, floor) {
                 Err(error) if !matches!(error, Error::ArchiveDamaged { .. }) => Err(error),
+                Err(damage) if name >= Name::pack_of(known.span.snapshot) && known.is_restorable() => {
+                    shared.stray(&damage);
+                    Ok(Err(damage))
+                }
                 packed => Ok(outcome.and(packed)),
             }
         })?

@@ -5,7 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
-use std::{fmt, mem, process};
+use std::{fmt, mem};
 
 use object_store::ObjectStore;
 use tokio::sync::watch;
@@ -30,7 +30,6 @@ pub struct Archive {
     wal: Wal,
     started_at: Lsn,
     threads: Vec<JoinHandle<()>>,
-    process: u32,
 }
 
 impl Archive {
@@ -59,8 +58,7 @@ impl Archive {
             scribe: Default::default(),
             state,
         });
-        let mut archive =
-            Archive { shared, wal: wal.clone(), started_at, threads: Vec::new(), process: process::id() };
+        let mut archive = Archive { shared, wal: wal.clone(), started_at, threads: Vec::new() };
         let wal = wal.clone();
         archive.spawn("walfold-upload", scribe::run)?;
         archive.spawn("walfold-janitor", janitor::run)?;
@@ -109,7 +107,7 @@ impl Archive {
     /// # Errors
     /// As [`wait_for_lsn`](Self::wait_for_lsn).
     pub async fn wait_for_lsn_async(&self, lsn: Lsn) -> Result<()> {
-        self.check_process()?;
+        self.shared.store.check_process()?;
         let is_archived = |state: &State| state.archived >= Some(lsn);
         if !self.shared.look(is_archived) {
             self.wal.wait_for_lsn_async(lsn).await?;
@@ -143,7 +141,7 @@ impl Archive {
                 health,
             }
         };
-        match self.check_process() {
+        match self.shared.store.check_process() {
             Ok(()) => self.shared.look(|state| status(state, self.shared.store.health())),
             Err(error) => status(&State { end: Some(error), ..State::default() }, Default::default()),
         }
@@ -159,7 +157,7 @@ impl Archive {
     }
 
     fn finish(&mut self, timeout: Duration) -> Result<ArchiveStatus> {
-        self.check_process()?;
+        self.shared.store.check_process()?;
         let (shared, started) = (&*self.shared, Instant::now());
         let left = || timeout.saturating_sub(started.elapsed());
         let last = self.wal.force_flush().unwrap_or_else(|_| self.wal.durable_lsn());
@@ -178,15 +176,11 @@ impl Archive {
         self.threads.drain(..).for_each(|thread| crate::sync::join_other(Some(thread)));
         uploaded.map(|()| status)
     }
-
-    fn check_process(&self) -> Result<()> {
-        if self.process == process::id() { Ok(()) } else { Err(Error::Inherited) }
-    }
 }
 
 impl Drop for Archive {
     fn drop(&mut self) {
-        if self.check_process().is_err() {
+        if self.shared.store.check_process().is_err() {
             // Its threads are the parent's.
             mem::forget((Arc::clone(&self.shared), mem::take(&mut self.threads)));
         } else if !self.threads.is_empty() {

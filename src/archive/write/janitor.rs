@@ -2,7 +2,9 @@
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
-use std::time::Duration;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
 
 use super::chores::Chores;
 use super::scribe::{self, piece};
@@ -12,6 +14,8 @@ use crate::archive::store::Pending;
 use crate::{Error, Result, Snapshot};
 
 const UPLOADS_AT_ONCE: usize = 4;
+/// How long an outage may be that a snapshot waits out. It keeps old pages on the disk meanwhile.
+const PATIENCE: Duration = Duration::from_secs(300);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 
 pub(super) fn run(shared: &Shared) -> Result<Infallible> {
@@ -24,7 +28,8 @@ pub(super) fn run(shared: &Shared) -> Result<Infallible> {
         let (mut taken, mut due) = (Snapshotting::No, 0);
         shared.change(|state| {
             due = state.chores_due;
-            if matches!(state.snapshot, Snapshotting::Due(..)) {
+            // Chores first, since they may make the room for it.
+            if due == state.chores_done && matches!(state.snapshot, Snapshotting::Due(..)) {
                 taken = std::mem::replace(&mut state.snapshot, Snapshotting::Uploading);
             }
         });
@@ -33,6 +38,14 @@ pub(super) fn run(shared: &Shared) -> Result<Infallible> {
             Snapshotting::Due(snapshot, entry) => {
                 let uploaded = upload(shared, &snapshot, &entry);
                 drop(snapshot);
+                if uploaded.is_err() {
+                    // They may be what has filled the store. What stays goes with the next chores.
+                    let is_part =
+                        |name: &Name| matches!(name, Name::Snapshot { slot, .. } if *slot == entry.slot);
+                    let parts =
+                        shared.store.list().map(|listing| listing.into_keys().filter(is_part).collect());
+                    drop(parts.and_then(|parts| shared.store.delete(parts).wait()));
+                }
                 uploaded.and_then(|span| declare(shared, span))
             }
             _ => chores.run(shared),
@@ -62,8 +75,7 @@ pub(super) fn run(shared: &Shared) -> Result<Infallible> {
 fn upload(shared: &Shared, snapshot: &Snapshot, entry: &Entry) -> Result<Span> {
     let (mut image, mut records, mut sum) = (vec![0; snapshot.page_size()], Records::default(), 0u64);
     let (pages_per_part, mut uploads) = ((shared.options.body_bytes() / image.len()).max(1), VecDeque::new());
-    let finish =
-        |(name, upload): (Name, Pending<bool>)| if upload.wait()? { Ok(()) } else { Err(name.misplaced()) };
+    let finish = |upload| finish(shared, upload);
     for (index, first) in (0..).zip((1..=snapshot.page_count()).step_by(pages_per_part)) {
         for page in (first..=snapshot.page_count()).take(pages_per_part) {
             snapshot.read_page(page, &mut image)?;
@@ -73,7 +85,8 @@ fn upload(shared: &Shared, snapshot: &Snapshot, entry: &Entry) -> Result<Span> {
             }
         }
         let name = Name::Snapshot { slot: entry.slot, index };
-        uploads.push_back((name, shared.store.create(name, piece(entry, name, records.seal()))));
+        let bytes = piece(entry, name, records.seal());
+        uploads.push_back((name, bytes.clone(), shared.store.create(name, bytes)));
         if uploads.len() == UPLOADS_AT_ONCE {
             uploads.pop_front().into_iter().try_for_each(finish)?;
         }
@@ -97,6 +110,19 @@ fn upload(shared: &Shared, snapshot: &Snapshot, entry: &Entry) -> Result<Span> {
         offset,
         volume,
     })
+}
+
+fn finish(shared: &Shared, (name, bytes, mut upload): (Name, Bytes, Pending<bool>)) -> Result<()> {
+    let started = Instant::now();
+    loop {
+        match upload.wait() {
+            Err(Error::Store { .. }) if started.elapsed() < PATIENCE => {
+                shared.pause(Duration::from_secs(1))?
+            }
+            created => return created?.then_some(()).ok_or_else(|| name.misplaced()),
+        }
+        upload = shared.store.create(name, bytes.clone());
+    }
 }
 
 fn declare(shared: &Shared, span: Span) -> Result<()> {

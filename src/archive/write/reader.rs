@@ -9,17 +9,15 @@ use futures_util::FutureExt;
 use futures_util::future::{Either, select};
 
 use super::admit::admit;
-use super::shared::{Draft, Job, Shared, Snapshotting, Standing, State, Step};
+use super::shared::{Draft, Job, SCAN_BYTES, Shared, Snapshotting, Standing, State, Step};
 use crate::archive::format::{Point, Records, clock, page_hash};
 use crate::archive::store::block_on;
 use crate::archive::sums::Sums;
-use crate::{CommittedBatch, Error, Lsn, Position, Result, Snapshot, Tail, Wal};
+use crate::{CommittedBatch, Error, FrameSubmission, Lsn, Position, Result, Snapshot, Tail, Wal};
 
 /// While commits come and nobody waits, it looks this often, so that flushers need not wake it.
 const ROUND: Duration = Duration::from_millis(5);
 const COMMITS_IN_A_ROUND: usize = 1024;
-/// The least of a snapshot that is summed between two rounds.
-const SCAN_BYTES: usize = 8 << 20;
 /// How long it keeps its place in the log while the queue is full. A checkpoint carries it for a little longer.
 const HOLD: Duration = Duration::from_millis(200);
 
@@ -33,6 +31,17 @@ pub(super) struct Footing {
     pub(super) sums: Sums,
     /// For an archive that does not have this state.
     pub(super) snapshot: Option<Arc<Snapshot>>,
+    pub(super) leap: Option<Leap>,
+}
+
+pub(super) type Images = Vec<(u32, Vec<u8>)>;
+
+/// Unknown commits, as one.
+#[derive(Debug)]
+pub(super) struct Leap {
+    pub(super) to: Position,
+    pub(super) page_count: u32,
+    pub(super) images: Images,
 }
 
 impl Footing {
@@ -45,6 +54,7 @@ impl Footing {
             database_id: snapshot.position().database_id().unwrap_or_default(),
             sums: Sums::of(Arc::clone(&snapshot)),
             snapshot: Some(snapshot),
+            leap: None,
         })
     }
 }
@@ -70,13 +80,18 @@ pub(super) fn run(shared: &Shared, wal: &Wal) -> Result<Infallible> {
             let (records, open, volume, snapshot_at) = Default::default();
             Reader { shared, wal, sealed: place.at.lsn, place, records, open, volume, snapshot_at }.run(step)
         });
-        if matches!(error, Error::Io { .. }) {
+        if may_pass(&error) {
             shared.store.note_failure(&error);
             shared.pause(Duration::from_secs(1))?;
         } else if shared.look(|state| state.standing != Standing::Outrun || state.end.is_some()) {
             return Err(error);
         }
     }
+}
+
+/// A full disk, or in a shared log another process that is stopped, or has scribbled.
+fn may_pass(error: &Error) -> bool {
+    matches!(error, Error::Io { .. } | Error::Timeout { .. } | Error::Incompatible { .. })
 }
 
 fn gap(after: Lsn, reason: &str) -> Error {
@@ -96,7 +111,7 @@ impl Reader<'_> {
             self.wait(Duration::MAX, |state| !state.is_snapshotting())?;
             match error {
                 Error::Gap { .. } => {}
-                Error::Io { .. } => {
+                _ if may_pass(&error) => {
                     self.shared.store.note_failure(&error);
                     self.shared.pause(Duration::from_secs(1))?;
                 }
@@ -118,17 +133,22 @@ impl Reader<'_> {
     }
 
     fn begin(&mut self, step: Option<Step>) -> Result<()> {
-        let (snapshot, lsn) = (self.place.snapshot.take(), self.place.at.lsn);
+        let (snapshot, leap, lsn) = (self.place.snapshot.take(), self.place.leap.take(), self.place.at.lsn);
         self.shared.change(|state| {
             (state.standing, state.has_strayed) = (Standing::Admitted, false);
             state.snapshot = snapshot.map_or(Snapshotting::No, Snapshotting::Taken);
             match step {
+                _ if leap.is_some() => {}
                 Some(_) => state.unarchived.push_back((lsn, Instant::now())),
                 None => state.set_archived(lsn),
             }
         });
         self.snapshot_at = None;
-        step.map_or(Ok(()), |step| self.seal(step))
+        let Some(Leap { to, page_count, images }) = leap else {
+            return step.map_or(Ok(()), |step| self.seal(step));
+        };
+        let frames = || images.iter().map(|(page, image)| FrameSubmission::new(*page, image));
+        self.record(to, page_count, frames).and_then(|_| self.seal(Step::Leap))
     }
 
     /// Returns why it cannot go on.
@@ -180,7 +200,7 @@ impl Reader<'_> {
             (state.queue.is_empty(), state.wanted, state.has_strayed, needs_snapshot)
         });
         if has_strayed {
-            return Err(gap(at, "the database is not what its commits have made it"));
+            return Err(gap(at, "the archive no longer restores it"));
         }
         if needs_snapshot {
             let snapshot = Arc::new(self.wal.snapshot());
@@ -200,47 +220,52 @@ impl Reader<'_> {
     }
 
     fn add(&mut self, batch: &CommittedBatch) -> Result<()> {
-        let (before, body_bytes) = (self.place.at, self.shared.options.body_bytes());
-        if batch.lsn() <= before.lsn {
+        if batch.lsn() <= self.place.at.lsn {
             return Ok(());
         }
-        let page_size = batch.frames().next().map_or(before.page_size, |frame| frame.image().len());
+        let is_full = self.record(batch.position(), batch.page_count(), || batch.frames())?;
+        let is_snapshots = self.snapshot_at.take_if(|lsn| *lsn == batch.lsn()).is_some();
+        if is_full || is_snapshots { self.seal_commits() } else { Ok(()) }
+    }
+
+    /// Returns whether the body must now be sealed.
+    fn record<'f, F>(&mut self, position: Position, page_count: u32, frames: impl Fn() -> F) -> Result<bool>
+    where
+        F: ExactSizeIterator<Item = FrameSubmission<'f>>,
+    {
+        let (before, body_bytes) = (self.place.at, self.shared.options.body_bytes());
+        let page_size = frames().next().map_or(before.page_size, |frame| frame.image().len());
         if page_size != before.page_size && before.page_count > 0 {
             return Err(gap(before.lsn, "the page size has changed"));
         }
         let sums = &mut self.place.sums;
-        sums.resize(batch.page_count())?;
-        for frame in batch.frames() {
+        sums.resize(page_count)?;
+        for frame in frames() {
             sums.set(frame.page_number(), page_hash(frame.page_number(), frame.image()))?;
         }
-        let (sum, page_count) = (sums.change, batch.page_count());
+        let sum = sums.change;
 
         // Only a commit that has an entry to itself is cut into parts.
-        let is_large = Records::most_bytes(batch.frames().len(), page_size) > body_bytes as u64;
+        let is_large = Records::most_bytes(frames().len(), page_size) > body_bytes as u64;
         if is_large {
             self.seal_commits()?;
         }
         let time = clock(SystemTime::now()).max(self.open.map_or(0, |_| before.time));
         let (commits, _) = self.open.get_or_insert_with(|| {
-            self.shared.change(|state| state.unarchived.push_back((batch.lsn(), Instant::now())));
+            self.shared.change(|state| state.unarchived.push_back((position.lsn(), Instant::now())));
             (0, Instant::now())
         });
         *commits += 1;
         self.records.commit(time, page_count, sum);
-        for frame in batch.frames() {
+        for frame in frames() {
             if is_large && self.records.len() >= body_bytes {
                 self.push(|_| None)?;
             }
             self.records.page(frame.page_number(), frame.image());
         }
-        self.place.at = Point { lsn: batch.lsn(), time, page_size, page_count, sum };
-        self.place.database_id = batch.position().database_id().unwrap_or_default();
-        let is_snapshots = self.snapshot_at.take_if(|lsn| *lsn == batch.lsn()).is_some();
-        if is_large || is_snapshots || self.records.len() >= body_bytes {
-            self.seal_commits()
-        } else {
-            Ok(())
-        }
+        self.place.at = Point { lsn: position.lsn(), time, page_size, page_count, sum };
+        self.place.database_id = position.database_id().unwrap_or_default();
+        Ok(is_large || self.records.len() >= body_bytes)
     }
 
     fn seal_commits(&mut self) -> Result<()> {
@@ -263,7 +288,7 @@ impl Reader<'_> {
             // A slow store must not keep the log from being reset, or old pages from going.
             self.place.tail = None;
             // The next round's scan meets the same failure, between two commits.
-            drop(self.place.sums.scan_all());
+            drop(self.shared.scan(&mut self.place.sums));
             self.wait(Duration::MAX, has_room)?;
         }
         Ok(())

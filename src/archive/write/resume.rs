@@ -3,17 +3,24 @@
 //! An identity and an LSN are no proof: a copy that was put back and written again has the same. So we take the
 //! database's hashes as they are now, put back the archive's for the pages that the log has changed since, and
 //! must arrive at the archive's sum.
+//!
+//! A log that stock SQLite has kept alone may have other LSNs now, and a guess at the next commit could make states
+//! that never were. If its pages account for the whole difference, they are uploaded as one step.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use super::reader::Footing;
+use super::reader::{Footing, Images, Leap};
+use super::shared::Shared;
 use crate::archive::format::{Entry, Point, page_hash};
 use crate::archive::read::{Chain, Sink, read_commits, read_snapshot_part};
-use crate::{Error, Lsn, Position, Result, Tail, Wal};
+use crate::{Lsn, Position, Result, Snapshot, Tail, Wal};
 
 /// With more pages to look up, a snapshot is no dearer.
 const MOST_PAGES: usize = 1 << 20;
+/// Nothing is uploaded meanwhile.
+const LONGEST_LOOKUP: Duration = Duration::from_secs(60);
+const LEAP_BYTES: usize = 32 << 20;
 const WITNESSES: usize = 64;
 
 #[derive(Debug)]
@@ -24,50 +31,102 @@ pub(super) enum Resumption {
     Unknown,
 }
 
-/// With `had_it`, the database is known to have had the state, though perhaps under another identity.
-pub(super) fn resume(chain: &mut Chain<'_>, wal: &Wal, had_it: bool) -> Result<Resumption> {
+/// What the ticket says of the file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kinship {
+    None,
+    /// It was restored to the archive's newest state, with that LSN and a new identity.
+    Heir,
+    /// It has had that state, perhaps under other LSNs.
+    Owner,
+}
+
+pub(super) fn resume(
+    shared: &Shared,
+    chain: &mut Chain<'_>,
+    wal: &Wal,
+    kinship: Kinship,
+) -> Result<Resumption> {
+    chain.check_listed()?;
     let head = chain.head.entry;
     let lsn = head.point.lsn;
-    let by_identity = wal.tail(Position::new(head.database_id, lsn)).ok();
-    let is_namesake = by_identity.is_some();
-    let tail = by_identity.or_else(|| had_it.then(|| wal.tail(lsn).ok()).flatten());
-    let scout = tail
-        .as_ref()
-        .and_then(|_| wal.tail(Lsn::new(lsn.get().saturating_sub(1))).or_else(|_| wal.tail(lsn)).ok());
+    let is_namesake = wal.tail(Position::new(head.database_id, lsn)).is_ok();
+    // Only then is it known which commit of the log comes next.
+    let next = (is_namesake || kinship == Kinship::Heir)
+        .then(|| wal.tail(lsn).ok())
+        .flatten()
+        .map(|tail| tail.position());
+    let scout = match next {
+        Some(_) => wal.tail(Lsn::new(lsn.get().saturating_sub(1))).or_else(|_| wal.tail(lsn)).ok(),
+        None => (kinship != Kinship::None).then(|| whole_log(wal)).flatten(),
+    };
     let mut now = Footing::now(wal)?;
-    let changes = scout.and_then(|scout| changes(scout, head.point, now.at.lsn));
+    let changes = scout.and_then(|scout| changes(scout, head.point, next.map(Position::lsn), now.at.lsn));
     let is_same_size = (now.at.page_count, now.at.page_size) == (head.point.page_count, head.point.page_size);
     if changes.is_none() && !is_same_size {
         return Ok(Resumption::Unknown);
     }
-    now.sums.scan_all()?;
-    let is_unchanged = is_same_size && now.sums.total() == head.whole_sum();
-
-    if let Some((tail, Changes { pages, witnesses })) =
-        tail.zip(changes).filter(|_| !is_unchanged || now.at.lsn > lsn)
-    {
-        let hashes = match look_up(chain, &head, pages) {
-            Err(damage @ Error::ArchiveDamaged { .. }) => {
-                chain.store().note_failure(&damage);
-                return Ok(Resumption::Unknown);
-            }
-            hashes => hashes?,
-        };
-        now.sums.resize(head.point.page_count)?;
-        hashes.iter().try_for_each(|(page, hash)| now.sums.set(*page, *hash).map(drop))?;
-        let is_borne_out = witnesses.iter().all(|(page, hash)| hashes.get(page) == Some(hash));
-        if !is_borne_out || now.sums.total() != head.whole_sum() {
-            return Ok(if is_namesake { Resumption::Diverged } else { Resumption::Unknown });
-        }
-        (now.database_id, now.at) = (tail.position().database_id().unwrap_or(now.database_id), head.point);
-        now.tail = Some(tail);
-    } else if !is_unchanged {
-        return Ok(Resumption::Unknown);
-    } else if now.at.lsn == lsn {
-        now.at.time = head.point.time;
+    shared.scan(&mut now.sums)?;
+    let (snapshot, is_unchanged) =
+        (now.snapshot.take(), is_same_size && now.sums.total() == head.whole_sum());
+    if is_unchanged && !(is_namesake && changes.is_some() && now.at.lsn > lsn) {
+        let time = if now.at.lsn == lsn { head.point.time } else { now.at.time };
+        (now.sums.change, now.at) = (head.point.sum, Point { time, sum: head.point.sum, ..now.at });
+        return Ok(Resumption::At(Box::new(now)));
     }
-    (now.sums.change, now.at.sum, now.snapshot) = (head.point.sum, head.point.sum, None);
+
+    let Some((Changes { pages, witnesses }, snapshot)) = changes.zip(snapshot) else {
+        return Ok(Resumption::Unknown);
+    };
+    if next.is_none() {
+        if now.database_id == head.database_id && now.at.lsn < lsn {
+            return Ok(Resumption::Diverged);
+        }
+        let Some(images) = read_changes(&snapshot, &pages, head.point)? else {
+            return Ok(Resumption::Unknown);
+        };
+        now.leap = Some(Leap { to: snapshot.position(), page_count: snapshot.page_count(), images });
+    }
+    // Nothing is kept while the store answers.
+    drop((now.tail.take(), snapshot));
+    let Some(hashes) = look_up(chain, &head, pages)? else { return Ok(Resumption::Unknown) };
+    now.sums.resize(head.point.page_count)?;
+    hashes.iter().try_for_each(|(page, hash)| now.sums.set(*page, *hash).map(drop))?;
+    let is_borne_out = witnesses.iter().all(|(page, hash)| hashes.get(page) == Some(hash));
+    if !is_borne_out || now.sums.total() != head.whole_sum() {
+        return Ok(if is_namesake { Resumption::Diverged } else { Resumption::Unknown });
+    }
+    (now.sums.change, now.at) = (head.point.sum, head.point);
+    now.database_id = next.and_then(Position::database_id).unwrap_or(now.database_id);
     Ok(Resumption::At(Box::new(now)))
+}
+
+/// A tail from the oldest commit that there is.
+fn whole_log(wal: &Wal) -> Option<Tail> {
+    let mut tail = wal.tail_from_now().ok()?;
+    let mut least = 0;
+    while least < tail.position().lsn().get() {
+        let middle = least.midpoint(tail.position().lsn().get());
+        match wal.tail(Lsn::new(middle)) {
+            Ok(earlier) => tail = earlier,
+            Err(_) => least = middle + 1,
+        }
+    }
+    Some(tail)
+}
+
+/// Those of `pages` that are left, and all that are new. `None` if that is too much.
+fn read_changes(snapshot: &Snapshot, pages: &BTreeSet<u32>, from: Point) -> Result<Option<Images>> {
+    let (page_size, page_count) = (snapshot.page_size(), snapshot.page_count());
+    let new = (from.page_count..page_count).map(|before| before + 1);
+    if page_size != from.page_size || page_count == 0 || pages.len() + new.len() > LEAP_BYTES / page_size {
+        return Ok(None);
+    }
+    let read = |page| {
+        let mut image = vec![0; page_size];
+        snapshot.read_page(page, &mut image).map(|()| (page, image))
+    };
+    pages.range(..=page_count).copied().chain(new).map(read).collect::<Result<_>>().map(Some)
 }
 
 #[derive(Default)]
@@ -79,11 +138,11 @@ struct Changes {
 }
 
 /// `None` if the log moves on meanwhile, or has too many.
-fn changes(mut scout: Tail, from: Point, until: Lsn) -> Option<Changes> {
+fn changes(mut scout: Tail, from: Point, last_archived: Option<Lsn>, until: Lsn) -> Option<Changes> {
     let (mut changes, mut kept) = (Changes::default(), from.page_count);
     while scout.position().lsn() < until {
         let batch = scout.next_timeout(Duration::from_secs(10)).ok()??;
-        if batch.lsn() == from.lsn {
+        if Some(batch.lsn()) == last_archived {
             let frames = batch.frames().take(WITNESSES);
             changes.witnesses.extend(
                 frames.map(|frame| (frame.page_number(), page_hash(frame.page_number(), frame.image()))),
@@ -126,10 +185,15 @@ impl Sink for Lookup {
 }
 
 /// The hashes of `wanted` at `head`. It reads from the newest entry back, and only as far as it must.
-fn look_up(chain: &mut Chain<'_>, head: &Entry, wanted: BTreeSet<u32>) -> Result<BTreeMap<u32, u64>> {
+/// `None` if that takes too long.
+fn look_up(chain: &mut Chain<'_>, head: &Entry, wanted: BTreeSet<u32>) -> Result<Option<BTreeMap<u32, u64>>> {
+    let started = Instant::now();
     let (span, mut link, mut hashes) = (head.span, chain.head.clone(), BTreeMap::new());
     let mut lookup = Lookup { wanted, found: BTreeMap::new(), page_count: u32::MAX };
     while link.entry.slot > span.snapshot && !lookup.wanted.is_empty() {
+        if started.elapsed() > LONGEST_LOOKUP {
+            return Ok(None);
+        }
         _ = read_commits(chain.store(), &link, 0, &mut Point::default(), &mut lookup, &|_| true)?;
         for (page, hash) in std::mem::take(&mut lookup.found) {
             lookup.wanted.remove(&page);
@@ -144,5 +208,5 @@ fn look_up(chain: &mut Chain<'_>, head: &Entry, wanted: BTreeSet<u32>) -> Result
         read_snapshot_part(chain.store(), &link.entry, &span, index, &mut lookup)?;
     }
     hashes.extend(lookup.wanted.iter().map(|page| (*page, lookup.found.get(page).copied().unwrap_or(0))));
-    Ok(hashes)
+    Ok(Some(hashes))
 }

@@ -61,22 +61,22 @@ impl Scribe {
         {
             return Err(fenced(name));
         }
-        let (before, ends_gap) = (self.head, entry.is_restorable() && !self.head.is_restorable());
+        let (before, leaps) = (self.head, entry.span.first == entry.slot && entry.commits > 0);
+        let ends_gap = entry.is_restorable() && (leaps || !before.is_restorable());
         let gap = self.last_lsn.filter(|_| ends_gap).map(|last| (last, entry.span.lsn));
         (self.head, self.hash) = (entry, hash);
-        self.last_lsn = entry.is_restorable().then_some(entry.point.lsn).or(self.last_lsn);
         shared.change(|state| {
             state.head = entry;
-            let is_first = before.run != entry.run && entry.is_restorable();
-            if is_first
+            if before.slot > 0 && before.run != entry.run
                 || before.span != entry.span
                 || before.slot > 0 && before.slot.is_multiple_of(PACK_SLOTS)
             {
                 state.chores_due = entry.slot;
             }
             (state.gaps, state.last_gap) = (state.gaps + u64::from(gap.is_some()), gap.or(state.last_gap));
-            if entry.is_restorable() {
+            if entry.is_restorable() && !state.has_strayed {
                 state.set_archived(entry.point.lsn);
+                self.last_lsn = Some(entry.point.lsn);
             }
         });
         Ok(())
@@ -92,7 +92,16 @@ fn is_in_the_chain(shared: &Shared, slot: u64) -> Result<bool> {
     }
     // These are not tried again from the start, where the new mark would pass for the old.
     shared.insist(|| store.sign_in(shared.run))?;
-    Ok(Chain::newest_slot(&shared.insist(|| store.list())?) == Some(slot))
+    if Chain::newest_slot(&shared.insist(|| store.list())?) != Some(slot) {
+        return Ok(false);
+    }
+    // Or else the store has been emptied.
+    let check = || Chain::open(store)?.iter_mut().try_for_each(Chain::check_listed);
+    match shared.insist(check) {
+        Err(damage @ Error::ArchiveDamaged { .. }) => shared.stray(&damage),
+        checked => checked?,
+    }
+    Ok(true)
 }
 
 pub(super) fn run(shared: &Shared) -> Result<Infallible> {
@@ -138,7 +147,8 @@ fn upload_entry(shared: &Shared) -> Result<()> {
         match step {
             Step::Commits(commits) => (entry.commits, entry.parts) = (commits, parts),
             Step::Gap => entry.restorable = restorable,
-            Step::Renumber => {
+            Step::Renumber | Step::Leap => {
+                (entry.commits, entry.parts) = (u64::from(step == Step::Leap), parts);
                 entry.span = Span {
                     declared: entry.slot,
                     first: entry.slot,

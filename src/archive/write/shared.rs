@@ -10,7 +10,11 @@ use super::scribe::Scribe;
 use crate::archive::ArchiveOptions;
 use crate::archive::format::{Body, Entry, Point};
 use crate::archive::store::{Store, block_on};
+use crate::archive::sums::Sums;
 use crate::{Error, Lsn, Result, Snapshot};
+
+/// How much of a snapshot is summed at a time.
+pub(super) const SCAN_BYTES: usize = 8 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Step {
@@ -19,6 +23,8 @@ pub(super) enum Step {
     Gap,
     /// The same pages have another LSN.
     Renumber,
+    /// One commit stands for all that led to this state.
+    Leap,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -65,7 +71,7 @@ pub(super) struct State {
     /// When the reader came to the first commit of each body that is not archived.
     pub(super) unarchived: VecDeque<(Lsn, Instant)>,
     pub(super) snapshot: Snapshotting,
-    /// A snapshot has shown that the entries no longer tell what the database holds.
+    /// The entries no longer restore the database, so none counts until the next gap.
     pub(super) has_strayed: bool,
     /// The slots after which chores were last called for, and last done.
     pub(super) chores_due: u64,
@@ -116,7 +122,10 @@ impl State {
     }
 
     pub(super) fn is_compacting(&self, options: &ArchiveOptions) -> bool {
-        self.is_snapshotting() || self.needs_snapshot(options) || self.chores_due > self.chores_done
+        self.has_strayed
+            || self.is_snapshotting()
+            || self.needs_snapshot(options)
+            || self.chores_due > self.chores_done
     }
 
     pub(super) fn needs_snapshot(&self, options: &ArchiveOptions) -> bool {
@@ -167,6 +176,20 @@ impl Shared {
 
     pub(super) fn pause(&self, time: Duration) -> Result<()> {
         self.wait(time, |_| false).map(drop)
+    }
+
+    /// Reads all that is left of its snapshot, unless the archiver is stopped.
+    pub(super) fn scan(&self, sums: &mut Sums) -> Result<()> {
+        while !sums.is_scanned() {
+            self.pause(Duration::ZERO).and_then(|()| sums.scan(SCAN_BYTES))?;
+        }
+        Ok(())
+    }
+
+    /// The archive can no longer be built on, and must go on from a new snapshot.
+    pub(super) fn stray(&self, why: &Error) {
+        self.store.note_failure(why);
+        self.change(|state| state.has_strayed = true);
     }
 
     /// Makes `request` for as long as the store fails it.

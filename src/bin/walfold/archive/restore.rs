@@ -11,7 +11,7 @@ use walfold::archive::object_store::ObjectStore;
 use walfold::archive::{ArchivedPoint, RestorePoint, Standby, open_url, restore_with_progress};
 use walfold::{Error, Lsn};
 
-use super::{Point, signals};
+use super::{PATIENCE, Point, signals};
 use crate::args::Restore;
 use crate::failure::{Result, Status};
 use crate::output::{Format, Report, note};
@@ -39,7 +39,7 @@ pub fn run(args: &Restore, format: Format) -> Result<Status> {
     if args.db.symlink_metadata().is_err() {
         restore(Arc::clone(&store), args)?;
     }
-    let signals = signals()?;
+    let signals = signals(format, Some(PATIENCE))?;
     let (mut standby, mut shown, mut is_last) = (Standby::open(store, &args.db)?, None, false);
     loop {
         match standby.catch_up() {

@@ -9,7 +9,7 @@ use serde::Serialize;
 use walfold::archive::{Archive, ArchiveOptions, ArchiveStatus, open_url};
 use walfold::{Error, Lsn, Options, Wal};
 
-use super::signals;
+use super::{PATIENCE, signals};
 use crate::args;
 use crate::failure::{Failure, Result, Status};
 use crate::identify::log_of_database;
@@ -19,8 +19,6 @@ use crate::text::{counted, size};
 const TICK: Duration = Duration::from_millis(100);
 /// Progress is shown this often, and trouble this often.
 const QUIET: (Duration, Duration) = (Duration::from_secs(10), Duration::from_secs(1));
-/// On its way out, it gives up on a store that has failed for this long.
-const PATIENCE: Duration = Duration::from_secs(15);
 
 #[derive(Debug, PartialEq, Serialize)]
 struct Line {
@@ -48,7 +46,7 @@ struct Watcher {
 }
 
 pub fn run(args: &args::Archive, format: Format) -> Result<Status> {
-    let (store, signals) = (open_url(&args.url)?, signals()?);
+    let (store, signals) = (open_url(&args.url)?, signals(format, None)?);
     log_of_database(&args.db)?;
     let wal = Wal::open(&args.db, Options::default().read_only(true).multi_process(true))?;
     let options = ArchiveOptions::default().take_over(args.take_over);
@@ -83,7 +81,7 @@ fn catch_up(
             waited => waited.map(|()| true)?,
         };
         if is_archived {
-            if !compacts || !archive.status().is_compacting() {
+            if !compacts || signals.try_recv().is_ok() || !archive.status().is_compacting() {
                 return Ok(());
             }
             thread::sleep(TICK / 10);
@@ -93,10 +91,7 @@ fn catch_up(
             moved = Instant::now();
         }
         let failure = status.last_error().filter(|_| status.is_failing() && moved.elapsed() >= PATIENCE);
-        if let Some(why) = failure
-            .map(ToString::to_string)
-            .or_else(|| signals.try_recv().ok().map(|()| "interrupted".to_owned()))
-        {
+        if let Some(why) = failure {
             let what = if is_archived { "archived, but the compaction is not done" } else { "not archived" };
             return Err(Failure::error(format!("LSN {lsn} is {what}: {why}")));
         }
@@ -172,7 +167,7 @@ impl Display for Line {
         write!(f, " Lag: {}, {:.1} s.", counted(self.lag_commits, "commit"), self.lag_seconds)?;
         write!(f, " Uploaded {} in {}.", size(self.uploaded_bytes), counted(self.uploads, "object"))?;
         if let Some(Gap { after_lsn, before_lsn }) = self.last_gap {
-            write!(f, " Took a new snapshot: there is a gap between LSN {after_lsn} and LSN {before_lsn}.")?;
+            write!(f, " There is a gap between LSN {after_lsn} and LSN {before_lsn}.")?;
         }
         match &self.last_error {
             Some(error) => writeln!(f, " {}: {error}", if self.failing { "FAILING" } else { "Last error" }),

@@ -14,6 +14,7 @@ use crate::output::Report;
 pub struct Verified {
     ranges: Vec<Range>,
     damage: Vec<String>,
+    unfinished: Option<Point>,
 }
 
 #[derive(Debug, Serialize)]
@@ -30,6 +31,7 @@ pub fn run(args: &Verify) -> Result<Verified> {
         .map(|range| Range { first: (*range.start()).into(), last: (*range.end()).into() });
     Ok(Verified {
         ranges: ranges.collect(),
+        unfinished: found.unfinished().map(Point::from),
         damage: found.damage().iter().map(ToString::to_string).collect(),
     })
 }
@@ -48,6 +50,9 @@ impl Display for Verified {
             if self.ranges.is_empty() { "It restores to no point." } else { "It restores to every commit" }
         )?;
         self.ranges.iter().try_for_each(|Range { first, last }| writeln!(f, "  from {first} to {last}"))?;
+        if let Some(point) = &self.unfinished {
+            writeln!(f, "Commits up to {point} wait for a snapshot that is not whole.")?;
+        }
         match &self.damage[..] {
             [] => writeln!(f, "The archive is sound."),
             damage => damage.iter().try_for_each(|damage| writeln!(f, "error: {damage}")),
