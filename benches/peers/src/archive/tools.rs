@@ -72,6 +72,8 @@ impl<'a> Place<'a> {
 
     fn spawn(&self, arrange: impl FnOnce(&mut Command) -> &mut Command) -> Result<Running> {
         let mut command = Command::new(self.tool.name());
+        // Litestream does not start with it, and the server needs none.
+        command.env_remove("AWS_CA_BUNDLE");
         command.envs([
             ("AWS_ACCESS_KEY_ID", KEY),
             ("AWS_SECRET_ACCESS_KEY", KEY),

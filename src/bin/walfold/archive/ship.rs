@@ -46,6 +46,8 @@ struct Watcher {
 }
 
 pub fn run(args: &args::Archive, format: Format) -> Result<Status> {
+    #[cfg(target_os = "linux")]
+    stop_preempting();
     let (store, signals) = (open_url(&args.url)?, signals(format, None)?);
     log_of_database(&args.db)?;
     let wal = Wal::open(&args.db, Options::default().read_only(true).multi_process(true))?;
@@ -65,6 +67,18 @@ pub fn run(args: &args::Archive, format: Format) -> Result<Status> {
     let last = archive.close(Duration::from_secs(2)).unwrap_or(before);
     wal.close()?;
     format.show(&Line::from(&last))
+}
+
+/// Our threads keep their share of the cores, but on waking no longer push aside one that has the writer's turn.
+#[cfg(target_os = "linux")]
+#[allow(unsafe_code)]
+fn stop_preempting() {
+    // SAFETY: the parameters are integers, for which zero is valid, and are only read. A refusal changes nothing.
+    unsafe {
+        if libc::sched_getscheduler(0) == libc::SCHED_OTHER {
+            libc::sched_setscheduler(0, libc::SCHED_BATCH, &std::mem::zeroed());
+        }
+    }
 }
 
 fn catch_up(
