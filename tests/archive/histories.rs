@@ -18,6 +18,18 @@ fn assert_refused<T: std::fmt::Debug>(result: Result<T>, says: &str) {
     );
 }
 
+/// The same files, and so the same identity, on another machine.
+fn copy_of(rig: &Rig) -> Rig {
+    let mut twin = Rig::new(100);
+    twin.wal.close().unwrap();
+    for name in ["app.db", "app.db-wal", "app.db-walfold"] {
+        fs::copy(rig.path(name), twin.path(name)).unwrap();
+    }
+    twin.wal = Wal::open(twin.path("app.db"), Options::default().page_size(PAGE)).unwrap();
+    (twin.store, twin.states) = (rig.store.clone(), rig.states.clone());
+    twin
+}
+
 #[test]
 fn a_store_that_ignores_conditional_writes_is_refused() {
     let rig = Rig::new(1);
@@ -111,13 +123,7 @@ fn files_that_were_put_back_and_written_again_are_not_mixed_in_though_their_iden
         let mut rig = Rig::new(seed);
         rig.commits(5);
         let archive = rig.start(patient());
-        let mut twin = Rig::new(seed + 100);
-        twin.wal.close().unwrap();
-        for name in ["app.db", "app.db-wal", "app.db-walfold"] {
-            fs::copy(rig.path(name), twin.path(name)).unwrap();
-        }
-        twin.wal = Wal::open(twin.path("app.db"), Options::default().page_size(PAGE)).unwrap();
-        (twin.store, twin.states) = (rig.store.clone(), rig.states.clone());
+        let mut twin = copy_of(&rig);
         rig.archived_commits(&archive, 5);
         twin.commits(commits);
         if seed % 2 == 1 {
@@ -126,6 +132,16 @@ fn files_that_were_put_back_and_written_again_are_not_mixed_in_though_their_iden
         assert_eq!(twin.wal.snapshot().position().database_id(), rig.wal.snapshot().position().database_id());
         assert_refused(twin.try_start(patient()), "take_over");
     }
+}
+
+#[test]
+fn a_copy_is_told_apart_even_if_it_has_since_rewritten_every_page_that_differed() {
+    let rig = Rig::new(10);
+    put(&rig.wal, &[(1, 1)]);
+    let (archive, twin) = (rig.start(patient()), copy_of(&rig));
+    archive.wait_for_lsn(put(&rig.wal, &[(1, 2)])).unwrap();
+    [3, 4].into_iter().for_each(|fill| _ = put(&twin.wal, &[(1, fill)]));
+    assert_refused(twin.try_start(patient()), "take_over");
 }
 
 #[test]
