@@ -24,7 +24,7 @@ fn waiting_for_a_queued_lsn_gets_it_flushed() {
     for wait in WAITS {
         on_both(config(), |log| {
             let held = log.submit(one(1)).unwrap();
-            assert_eq!(log.survivors(), []);
+            assert_eq!(log.survivors(), [0; 0]);
             log.spawn(move |log| wait(log, Lsn::new(1)))().unwrap();
             assert_eq!(log.survivors(), [1]);
             assert_eq!(held.wait().unwrap().outcome(), SubmitOutcome::Waiter);
