@@ -155,7 +155,8 @@ impl Reader<'_> {
     fn follow(&mut self) -> Result<Infallible> {
         let mut news = self.shared.state.subscribe();
         loop {
-            let mut commits = 0;
+            // Before the round, so that an upload has all that was durable when it was asked for.
+            let (wanted, mut commits) = (news.borrow_and_update().wanted, 0);
             while commits < COMMITS_IN_A_ROUND
                 && let Some(batch) = self.tail()?.next_async().now_or_never()
             {
@@ -163,22 +164,19 @@ impl Reader<'_> {
                 commits += 1;
             }
             self.place.sums.scan(SCAN_BYTES)?;
-            news.mark_unchanged();
-            let is_drained = commits < COMMITS_IN_A_ROUND;
-            let deadline = self.act(is_drained)?;
-            if !is_drained || !self.place.sums.is_scanned() {
+            let deadline = self.act(wanted)?;
+            if commits == COMMITS_IN_A_ROUND || !self.place.sums.is_scanned() {
                 continue;
             }
-            if commits > 0 {
-                self.wait(ROUND, |state| state.wanted > self.sealed && state.queue.is_empty())?;
-                continue;
+            if commits == 0 {
+                let next =
+                    match block_on(select(pin!(self.tail()?.next_async()), pin!(news.changed())), deadline) {
+                        Some(Either::Left((batch, _))) => batch?.ok_or(Error::Closed)?,
+                        _ => continue,
+                    };
+                self.add(&next)?;
             }
-            let next = match block_on(select(pin!(self.tail()?.next_async()), pin!(news.changed())), deadline)
-            {
-                Some(Either::Left((batch, _))) => Some(batch?.ok_or(Error::Closed)?),
-                _ => None,
-            };
-            next.iter().try_for_each(|batch| self.add(batch))?;
+            self.wait(ROUND, |state| state.wanted > self.sealed && state.queue.is_empty())?;
         }
     }
 
@@ -191,13 +189,13 @@ impl Reader<'_> {
     }
 
     /// Seals and takes snapshots as they are due. Returns when to look again.
-    fn act(&mut self, is_drained: bool) -> Result<Option<Instant>> {
+    fn act(&mut self, wanted: Lsn) -> Result<Option<Instant>> {
         let (shared, at) = (self.shared, self.place.at.lsn);
         self.wait(Duration::ZERO, |_| true)?;
-        let (is_free, wanted, has_strayed, needs_snapshot) = shared.look(|state| {
+        let (is_free, has_strayed, needs_snapshot) = shared.look(|state| {
             let needs_snapshot =
                 !state.is_snapshotting() && !state.is_stuck && state.needs_snapshot(&shared.options);
-            (state.queue.is_empty(), state.wanted, state.has_strayed, needs_snapshot)
+            (state.queue.is_empty(), state.has_strayed, needs_snapshot)
         });
         if has_strayed {
             return Err(gap(at, "the archive no longer restores it"));
@@ -210,7 +208,7 @@ impl Reader<'_> {
         // While an upload is under way, the next group gathers.
         let due =
             self.open.filter(|_| is_free).and_then(|(_, since)| since.checked_add(shared.options.interval));
-        let is_awaited = is_free && wanted > self.sealed && (is_drained || wanted <= at);
+        let is_awaited = is_free && wanted > self.sealed && wanted <= at;
         if self.snapshot_at.take_if(|lsn| *lsn <= at).is_some() {
             self.seal(Step::Commits(self.open.map_or(0, |(commits, _)| commits)))?;
         } else if is_awaited || due.is_some_and(|due| due <= Instant::now()) {
