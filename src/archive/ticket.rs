@@ -39,6 +39,11 @@ fn birth(file: &Metadata) -> [u64; 2] {
 }
 
 impl Ticket {
+    /// Whether a restore has made the file, and no archiver has had it since.
+    pub(super) fn is_restored(&self) -> bool {
+        self.runs == [0; 3]
+    }
+
     /// `None` unless there is a whole one for this very file.
     pub(super) fn read(database: &Path, archive: u64) -> Option<Ticket> {
         let mut bytes = Vec::new();

@@ -29,6 +29,18 @@ pub(in crate::archive) struct Point {
     pub(in crate::archive) sum: u64,
 }
 
+impl Point {
+    /// The database's size.
+    pub(in crate::archive) fn bytes(self) -> u64 {
+        u64::from(self.page_count) * self.page_size as u64
+    }
+
+    /// With the sum of all its pages' hashes, given its span's `offset`.
+    pub(in crate::archive) fn whole(self, offset: u64) -> Point {
+        Point { sum: self.sum.wrapping_add(offset), ..self }
+    }
+}
+
 /// A run of restorable points, and the snapshot that they build on.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(in crate::archive) struct Span {
@@ -44,6 +56,14 @@ pub(in crate::archive) struct Span {
     pub(in crate::archive) offset: u64,
     /// That of the entry at `snapshot`.
     pub(in crate::archive) volume: u64,
+}
+
+impl Span {
+    /// The objects of its snapshot, which has so many pages.
+    pub(in crate::archive) fn snapshot_parts(self, page_count: u32) -> impl Iterator<Item = Name> {
+        let parts = u64::from(page_count).div_ceil(self.pages_per_part);
+        (0..parts).map(move |index| Name::Snapshot { slot: self.snapshot, index })
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -75,7 +95,7 @@ impl Entry {
 
     /// The sum of all pages' hashes, if it is restorable.
     pub(in crate::archive) fn whole_sum(&self) -> u64 {
-        self.point.sum.wrapping_add(self.span.offset)
+        self.point.whole(self.span.offset).sum
     }
 
     /// Its object, and the hash of that.

@@ -157,9 +157,9 @@ impl<'a> Chain<'a> {
         if !self.head.entry.is_restorable() {
             return Ok(());
         }
-        let parts = u64::from(self.read(span.snapshot)?.entry.point.page_count).div_ceil(span.pages_per_part);
+        let page_count = self.read(span.snapshot)?.entry.point.page_count;
         let lacking = |shelf: &Shelf<'_>| {
-            let mut parts = (0..parts).map(|index| Name::Snapshot { slot: span.snapshot, index });
+            let mut parts = span.snapshot_parts(page_count);
             let entry = (span.snapshot..slot).find(|slot| shelf.locate(*slot).is_none());
             entry
                 .map(|slot| Name::Log { slot })

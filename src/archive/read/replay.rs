@@ -93,8 +93,7 @@ pub(in crate::archive) fn read_commits(
     is_wanted: &dyn Fn(Point) -> bool,
 ) -> Result<ControlFlow<()>> {
     let (entry, mut left) = (&link.entry, link.entry.commits);
-    let (last, wrong) =
-        (Point { sum: entry.point.sum.wrapping_add(offset), ..entry.point }, || link.name.damaged(WRONG_SUM));
+    let (last, wrong) = (entry.point.whole(offset), || link.name.damaged(WRONG_SUM));
     let parts = (0..entry.parts).map(|index| Name::Part { slot: entry.slot, run: entry.run, index });
     let own = std::iter::once_with(|| link.body.decompress(link.name).map(|bytes| (link.name, bytes)));
     for piece in fetch_pieces(store, entry, parts).chain(own) {
@@ -149,10 +148,7 @@ pub(super) struct Replay {
 impl Replay {
     /// For a sink that has the state after `link`.
     pub(super) fn at(link: Link, span: &Span) -> Replay {
-        Replay {
-            point: Point { sum: link.entry.point.sum.wrapping_add(span.offset), ..link.entry.point },
-            link,
-        }
+        Replay { point: link.entry.point.whole(span.offset), link }
     }
 
     pub(super) fn of_snapshot(chain: &mut Chain<'_>, span: &Span, sink: &mut dyn Sink) -> Result<Replay> {
@@ -161,8 +157,7 @@ impl Replay {
         chain.read(span.snapshot + 1)?.check_follows(&link)?;
         let replay = Replay::at(link, span);
         let (entry, slot) = (&replay.link.entry, span.snapshot);
-        let parts = (0..u64::from(entry.point.page_count).div_ceil(span.pages_per_part))
-            .map(|index| Name::Snapshot { slot, index });
+        let parts = span.snapshot_parts(entry.point.page_count);
         sink.begin(replay.point)?;
         for (index, piece) in (0..).zip(fetch_pieces(chain.store(), entry, parts)) {
             show_part(entry, span, index, piece?.1, sink)?;

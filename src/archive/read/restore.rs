@@ -62,8 +62,7 @@ fn write_database(
 ) -> Result<ArchivedPoint> {
     let end = choose_span(chain, wanted)?.entry;
     let start = chain.read(end.span.snapshot)?.entry;
-    let total = (u64::from(start.point.page_count) * start.point.page_size as u64)
-        .saturating_add(end.volume.saturating_sub(start.volume));
+    let total = start.point.bytes().saturating_add(end.volume.saturating_sub(start.volume));
     let mut file = NewFile::create(path, total, progress)?;
     let mut replay = Replay::of_snapshot(chain, &end.span, &mut file)?;
     let is_wanted = |point: Point| match wanted {

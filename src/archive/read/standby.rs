@@ -95,7 +95,7 @@ impl fmt::Debug for Standby {
 }
 
 fn ticket_of(database: &Path, archive: u64) -> Result<Ticket> {
-    Ticket::read(database, archive).filter(|ticket| ticket.runs == [0; 3]).ok_or_else(|| {
+    Ticket::read(database, archive).filter(Ticket::is_restored).ok_or_else(|| {
         refused(format!(
             "{} exists, and is no standby of it; a restore never overwrites a database",
             database.display()
@@ -154,9 +154,8 @@ fn way_on(chain: &mut Chain<'_>, end: &Link, (slot, sum): (u64, u64)) -> Result<
         return Ok(None);
     }
     let (link, span, point) = (chain.read(slot)?, end.entry.span, end.entry.point);
-    let is_near =
-        span.volume.saturating_sub(link.entry.volume) <= u64::from(point.page_count) * point.page_size as u64;
-    if !is_near || link.entry.point.sum.wrapping_add(span.offset) != sum {
+    let is_near = span.volume.saturating_sub(link.entry.volume) <= point.bytes();
+    if !is_near || link.entry.point.whole(span.offset).sum != sum {
         return Ok(None);
     }
     let mut later = end.clone();

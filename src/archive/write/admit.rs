@@ -38,7 +38,7 @@ pub(super) fn admit(shared: &Shared, wal: &Wal) -> Result<(Footing, Option<Step>
         Err(Error::ArchiveDamaged { .. }) if wrote_it || shared.options.take_over => None,
         last => last?.map(|link| link.entry),
     };
-    let is_restored = ticket.is_some_and(|ticket| ticket.runs == [0; 3]);
+    let is_restored = ticket.as_ref().is_some_and(Ticket::is_restored);
     // For an archiver's ticket, any later entry is a successor's.
     let had_it = ticket.zip(last).is_some_and(|(ticket, last)| {
         let is_last =

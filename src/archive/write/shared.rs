@@ -130,9 +130,8 @@ impl State {
 
     pub(super) fn needs_snapshot(&self, options: &ArchiveOptions) -> bool {
         let Entry { point, span, volume, .. } = self.head;
-        let database = u64::from(point.page_count) * point.page_size as u64;
         !self.head.is_restorable()
-            || volume.saturating_sub(span.volume) > options.compaction_bytes.max(2 * database)
+            || volume.saturating_sub(span.volume) > options.compaction_bytes.max(2 * point.bytes())
     }
 }
 
