@@ -5,11 +5,12 @@
 
 use std::ffi::OsString;
 use std::fs::{self, File, Metadata};
-use std::io::{self, Read};
+use std::io::{self, ErrorKind, Read};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use super::format::{Body, Name, Object, clock};
+use crate::storage::{OsStorage, Storage};
 use crate::{Error, Result};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -26,7 +27,15 @@ pub(super) fn sibling(database: &Path, suffix: &str) -> PathBuf {
 }
 
 pub(super) fn sync_name(path: &Path) -> io::Result<()> {
-    File::open(path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new(".")))?.sync_all()
+    sync_folder(path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new(".")))
+}
+
+/// As the log does, it goes on where the file system cannot sync a folder.
+pub(super) fn sync_folder(folder: &Path) -> io::Result<()> {
+    match OsStorage::new().sync_dir(folder) {
+        Err(error) if matches!(error.kind(), ErrorKind::Unsupported | ErrorKind::InvalidInput) => Ok(()),
+        synced => synced,
+    }
 }
 
 fn path(database: &Path, archive: u64) -> PathBuf {
@@ -70,5 +79,17 @@ impl Ticket {
             if len == 0 { sync_name(&path) } else { Ok(()) }
         };
         write().map_err(|error| Error::io("write", &path, error))
+    }
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_folder_that_cannot_be_synced_is_no_error_and_a_missing_one_is() {
+        assert!(File::open("/proc").unwrap().sync_all().is_err());
+        sync_name(Path::new("/proc/app.db")).unwrap();
+        assert_eq!(sync_folder(Path::new("/proc/missing")).unwrap_err().kind(), ErrorKind::NotFound);
     }
 }

@@ -9,6 +9,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::archive::format::Name;
+use crate::archive::ticket::sync_folder;
 
 #[derive(Debug)]
 pub(super) struct Folder {
@@ -54,8 +55,12 @@ impl Folder {
 
     /// An object, or else the names.
     pub(super) async fn sync(&self, name: Option<Name>) -> object_store::Result<()> {
-        let path = name.map_or_else(|| self.path.clone(), |name| self.path.join(name.to_string()));
-        off_the_runtime(move || File::open(path)?.sync_all()).await
+        let folder = self.path.clone();
+        off_the_runtime(move || match name {
+            Some(name) => File::open(folder.join(name.to_string()))?.sync_all(),
+            None => sync_folder(&folder),
+        })
+        .await
     }
 
     /// `object_store` writes a file as `NAME#1` first, and never lists that. What stays is tried again next time.
