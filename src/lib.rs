@@ -82,6 +82,8 @@ pub use metrics::{
     commit_phase_timing_forced_enabled, detailed_consolidation_metrics_enabled,
     set_commit_phase_timing_enabled, set_detailed_consolidation_metrics_enabled,
 };
+#[cfg(feature = "vfs")]
+use wal::{Buffer, Reader};
 pub use wal::{CheckpointMode, CheckpointResult, Options, Snapshot, Tail, Transaction, Wal};
 
 #[cfg(doctest)]

@@ -1,6 +1,7 @@
 //! The thread that flushes what no blocked committer will: futures, dropped tickets, deferred
 //! commits, and everything if it is dedicated. It starts when first needed, and sleeps while idle.
 
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -37,19 +38,29 @@ impl Coordinator {
         self.start_background();
     }
 
-    pub(super) fn start_background(self: &Arc<Self>) {
+    /// As [`offer_room`](Self::offer_room), for a caller who holds a lock. Whoever waits for room has started
+    /// the thread, or is about to.
+    pub(crate) fn offer_room_soon(&self) {
         let mut state = self.state.lock();
-        if state.background.is_some() || state.stopped {
-            return;
+        if state.awaiting_room.len() > 0 {
+            state.has_room_to_offer = true;
+            self.background_wake.notify_one();
         }
-        let me = Arc::clone(self);
-        match thread::Builder::new().name("walfold-flush".to_owned()).spawn(move || me.run_background()) {
-            Ok(thread) => state.background = Some(thread),
-            Err(error) => {
-                drop(state);
-                self.poison(Error::io("start", Path::new("the flusher thread"), error));
-            }
+    }
+
+    pub(super) fn start_background(self: &Arc<Self>) {
+        if let Err(error) = self.try_start_background() {
+            self.poison(Error::io("start", Path::new("the flusher thread"), error));
         }
+    }
+
+    pub(super) fn try_start_background(self: &Arc<Self>) -> io::Result<()> {
+        let mut state = self.state.lock();
+        if state.background.is_none() && !state.stopped {
+            let (me, thread) = (Arc::clone(self), thread::Builder::new().name("walfold-flush".to_owned()));
+            state.background = Some(thread.spawn(move || me.run_background())?);
+        }
+        Ok(())
     }
 
     fn run_background(&self) {
@@ -68,6 +79,9 @@ impl Coordinator {
             }
             if state.awaiting_room.lapses_at().is_some_and(|at| at <= now()) {
                 state.awaiting_room.lapse(now());
+                state.has_room_to_offer = true;
+            }
+            if std::mem::take(&mut state.has_room_to_offer) {
                 drop(state);
                 self.offer_room();
                 state = self.state.lock();

@@ -46,6 +46,12 @@ pub(crate) trait Sink: Debug + Send + Sync {
     /// poisons the log.
     fn reserve(&self, shortfall: Shortfall) -> Result<()>;
 
+    /// May write the commits up to `last`, if the group before them is being synced. Any error poisons the log.
+    fn write_early(&self, last: Lsn) -> Result<()> {
+        let _ = last;
+        Ok(())
+    }
+
     /// How many writers are known to be on their way, one after another.
     fn writers_in_line(&self) -> usize {
         0
@@ -74,6 +80,8 @@ pub(super) struct State {
     pub(super) writers: usize,
     pub(super) awaiting_lsn: WaitQueue<Lsn>,
     pub(super) awaiting_room: Line,
+    /// The background thread is to offer it.
+    pub(super) has_room_to_offer: bool,
     /// Submissions are refused.
     pub(super) closing: bool,
     /// Nothing more will become durable.
@@ -131,6 +139,7 @@ impl Coordinator {
             writers: 0,
             awaiting_lsn: WaitQueue::default(),
             awaiting_room: Line::default(),
+            has_room_to_offer: false,
             closing: false,
             stopped: false,
             poison: None,
@@ -257,7 +266,7 @@ impl Coordinator {
         drop(state);
         self.gather_wake.notify_one();
         self.background_wake.notify_one();
-        groups.iter().for_each(|group| group.gate.open(group.sleepers));
+        groups.iter().for_each(|group| group.gate.open(group.sleepers, false));
         wake_all(wakers);
         self.sink.stopped();
     }

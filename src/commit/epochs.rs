@@ -50,6 +50,8 @@ pub(super) struct Group {
     pub(super) last: Lsn,
     pub(super) frames: usize,
     pub(super) bytes: u64,
+    /// Those of them that somebody has set out to write early.
+    early_bytes: u64,
     pub(super) gate: Arc<Gate>,
     /// Threads that have blocked on this group, its flusher included.
     pub(super) writers: usize,
@@ -158,6 +160,16 @@ impl Epochs {
     /// The groups that end after `lsn`.
     pub(super) fn groups_after(&self, lsn: Lsn) -> impl Iterator<Item = &Group> {
         self.groups.range(self.groups.partition_point(|group| group.last <= lsn)..)
+    }
+
+    /// Has the caller write the group behind the flushing one up to the LSN returned, if that has `least` bytes
+    /// more than last time. Its last commit is left for its flush, whose mark says that all before it is synced.
+    pub(super) fn claim_early_write(&mut self, least: u64) -> Option<Lsn> {
+        let group = self.groups.get_mut(1).filter(|_| self.flushing)?;
+        (group.bytes - group.early_bytes >= least && group.commits.len() > 1).then(|| {
+            group.early_bytes = group.bytes;
+            Lsn::new(group.last.get() - 1)
+        })
     }
 
     /// FILLING → FLUSHING for the oldest group.

@@ -19,6 +19,9 @@ const SPIN: Duration = Duration::from_micros(300);
 /// How often a flusher counts the line again. Writers that leave it without a commit wake nobody.
 const RECOUNT: Duration = Duration::from_millis(1);
 
+/// Less is not worth a write of its own.
+const EARLY_WRITE_BYTES: u64 = if cfg!(all(test, walfold_loom)) { 1 } else { 64 << 10 };
+
 impl Coordinator {
     /// Takes the free role and flushes the oldest group. Returns the durable LSN; a failure has
     /// poisoned the log.
@@ -49,11 +52,18 @@ impl Coordinator {
         state.writers -= group.writers;
         let queued = state.writers;
         state.gatherer.flush_completed(group.writers, queued, started, ended);
+        let is_followed = state.epochs.unflushed() > 0;
+        state.gatherer.note_group(group.frames, is_followed);
         state.awaiting_lsn.take_up_to(group.last, &mut wakers);
         self.grant_room(&mut state, &mut wakers);
-        let next = state.epochs.first_with_sleepers().filter(|_| !self.config.dedicated_flusher);
+        let served = if self.leaves_flushing_to_background(&state) { state.demand } else { Lsn::ZERO };
+        let next = state
+            .epochs
+            .first_with_sleepers()
+            .filter(|group| group.last > served && !self.config.dedicated_flusher);
         let next = next.map(|group| Arc::clone(&group.gate));
         let more_is_due = state.demand > group.last;
+        let is_run = state.gatherer.is_in_a_run(&self.config);
         self.publish_queue(&state);
         drop(state);
 
@@ -67,9 +77,24 @@ impl Coordinator {
             if more_is_due {
                 group.gate.leave_to_free(commits);
             }
-            group.gate.open(group.sleepers);
+            group.gate.open(group.sleepers, is_run);
         }
         wake_all(wakers);
+    }
+
+    /// In a run, passing the role on would leave the disk idle each time, until the next thread had a core.
+    pub(super) fn leaves_flushing_to_background(&self, state: &State) -> bool {
+        self.config.dedicated_flusher
+            || state.background.is_some() && state.gatherer.is_in_a_run(&self.config)
+    }
+
+    /// In a run, a thread that is about to sleep writes what it can of the next group, during this one's sync.
+    /// That pays only if it has a core to spare.
+    pub(super) fn early_write(&self, state: &mut State) -> Option<Lsn> {
+        let may_write = !self.config.dedicated_flusher
+            && state.gatherer.is_in_a_run(&self.config)
+            && state.gatherer.are_most_back();
+        may_write.then(|| state.epochs.claim_early_write(EARLY_WRITE_BYTES))?
     }
 
     /// Notes commits that another process has written.
@@ -112,7 +137,7 @@ impl Coordinator {
         if awaited == Awaited::LastGroup {
             self.gathered.store(false, Relaxed);
             drop(state);
-            yield_until(&self.gathered, deadline.min(started + SPIN));
+            yield_until(|| self.gathered.load(Relaxed), deadline.min(started + SPIN));
             state = self.state.lock();
         }
         while self.awaited(&state) == Some(awaited) {

@@ -36,7 +36,7 @@ impl Gate {
     /// Stays runnable until `awake_until`, and then sleeps.
     pub(super) fn wait(&self, awake_until: Option<Instant>) -> Wake {
         if let Some(until) = awake_until {
-            yield_until(&self.signalled, until);
+            yield_until(|| self.signalled.load(Relaxed), until);
         }
         let (wake, in_turn) = self.state.wait_for(|state| match state.opened {
             Some(watch) => Some((Wake::Opened(watch), state.in_turn)),
@@ -51,10 +51,10 @@ impl Gate {
         wake
     }
 
-    pub(super) fn open(&self, sleepers: usize) {
+    pub(super) fn open(&self, sleepers: usize, is_run: bool) {
         // Woken all at once, a crowd would queue for the cores in front of the next flusher, and the
-        // disk and the cores would stand idle by turns.
-        let in_turn = sleepers > crowd();
+        // disk and the cores would stand idle by turns. In a run that is so for any group.
+        let in_turn = sleepers > crowd() || is_run;
         self.signal(|state| (state.opened, state.in_turn) = (Some(Stopwatch::start()), in_turn));
         if in_turn {
             (0..cores()).for_each(|_| self.state.notify_one());

@@ -2,10 +2,12 @@
 //!
 //! Writers that commit in a loop fall into two groups that take turns, each waiting out the other's
 //! sync. If the flusher waits until the last group's writers are back, one sync serves all. That pays
-//! only if they come back within a flush time, so `Adaptive` keeps score of whether they do.
+//! only if they come back in less time than that saves, so `Adaptive` keeps score of whether they do.
 //!
 //! Writers that queue for the writer's turn arrive one by one, and are known to be coming. Flushing
 //! every few of them would spend on syncs the CPU that the line needs, so `Adaptive` waits for most.
+//!
+//! Where two groups do take turns for long, they are a *run*: the disk is the limit, and must never stand idle.
 
 use std::time::{Duration, Instant};
 
@@ -13,6 +15,14 @@ use super::{GatherPolicy, GroupCommitConfig};
 
 /// The share of writers that must lately have come straight back for `Adaptive` to wait.
 const WORTH_WAITING: f32 = 0.8;
+
+/// After so many groups that each found the next one queued, they are a run.
+const RUN: u32 = 8;
+
+/// On a fast disk, so many frames take about as long as the sync itself. On a slow one far more do, which
+/// the second number allows for.
+const FRAMES_IN_A_SYNC: u32 = 16;
+const MOST_FRAMES: usize = 64;
 
 const MAX_BACK_OFF: u32 = 63;
 
@@ -52,6 +62,10 @@ pub(super) struct Gatherer {
     /// Groups still to go without a wait, and how many the next wait that runs over will cost.
     sit_out: u32,
     back_off: u32,
+    /// The frames of the last group.
+    frames: u32,
+    /// Rises with each group that finds the next one queued, and falls faster with each that does not.
+    run: u32,
 }
 
 impl Gatherer {
@@ -79,6 +93,26 @@ impl Gatherer {
         (self.completed, self.cohort, self.arrived, self.returned) = (Some(now), writers, 0, 0);
     }
 
+    /// A group of `frames` has ended, and `is_followed` if the next was queued by then.
+    pub(super) fn note_group(&mut self, frames: usize, is_followed: bool) {
+        self.frames = frames.min(MOST_FRAMES) as u32;
+        self.run = if is_followed { (self.run + 1).min(2 * RUN) } else { self.run.saturating_sub(RUN / 2) };
+    }
+
+    pub(super) fn is_in_a_run(&self, config: &GroupCommitConfig) -> bool {
+        self.run >= RUN && config.policy == GatherPolicy::Adaptive
+    }
+
+    /// Of the last group's writers.
+    pub(super) fn are_most_back(&self) -> bool {
+        self.returned as f32 >= self.cohort as f32 * WORTH_WAITING
+    }
+
+    /// What one group saves over two: the part of a flush that does not grow with its frames.
+    fn saving(&self) -> Duration {
+        self.flush_time * FRAMES_IN_A_SYNC / (FRAMES_IN_A_SYNC + self.frames.saturating_sub(1))
+    }
+
     /// Waits that run over make `Adaptive` sit out more and more groups before it tries again.
     pub(super) fn wait_ended(
         &mut self,
@@ -101,7 +135,7 @@ impl Gatherer {
     pub(super) fn time_to_stay_awake(&self, config: &GroupCommitConfig) -> Option<Duration> {
         let time = self.flush_time * 3;
         let pays = self.crowd <= FEW && self.score >= WORTH_WAITING && time <= config.max_group_delay;
-        (config.policy == GatherPolicy::Adaptive && pays).then_some(time)
+        (config.policy == GatherPolicy::Adaptive && pays && !self.is_in_a_run(config)).then_some(time)
     }
 
     /// A crowd takes so long to wake that two groups do better: one wakes while the other syncs.
@@ -129,6 +163,7 @@ impl Gatherer {
             GatherPolicy::Adaptive if self.arrived < self.cohort && self.waiting_pays() => {
                 Some(Awaited::LastGroup)
             }
+            GatherPolicy::Adaptive if self.run >= RUN => None,
             // The rest of the line works during the sync.
             GatherPolicy::Adaptive => (in_line() * 2 > commits).then_some(Awaited::Line),
         }
@@ -145,7 +180,7 @@ impl Gatherer {
         let longest = now + config.max_group_delay;
         let deadline = match awaited {
             Awaited::Line => longest,
-            Awaited::LastGroup => self.completed? + self.flush_time.min(config.max_group_delay),
+            Awaited::LastGroup => self.completed? + self.saving().min(config.max_group_delay),
             Awaited::Window => {
                 let recent = self.completed.is_some_and(|at| now < at + config.max_group_delay);
                 let expected = if recent { self.cohort.saturating_sub(self.returned) } else { 0 };

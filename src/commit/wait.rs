@@ -37,7 +37,7 @@ impl Coordinator {
             if let Some(result) = self.settled(&state, lsn) {
                 break result;
             }
-            let may_flush = !self.config.dedicated_flusher || state.on_background_thread();
+            let may_flush = !self.leaves_flushing_to_background(&state) || state.on_background_thread();
             if may_flush && !state.has_flusher {
                 if self.flush_next(state) >= lsn {
                     outcome = SubmitOutcome::Flusher;
@@ -49,12 +49,22 @@ impl Coordinator {
             if !may_flush {
                 self.demand(&mut state, lsn);
             }
-            let needs_background = !may_flush && state.background.is_none();
+            let needs_background =
+                state.background.is_none() && (!may_flush || state.gatherer.is_in_a_run(&self.config));
             let awake = state.gatherer.time_to_stay_awake(&self.config);
+            let early = self.early_write(&mut state);
             let Some(gate) = state.epochs.add_sleeper(lsn) else { break Err(Error::Closed) };
             drop(state);
-            if needs_background {
-                self.start_background();
+            match (needs_background, may_flush) {
+                (true, false) => self.start_background(),
+                // A run can do without.
+                (true, true) => drop(self.try_start_background()),
+                (false, _) => {}
+            }
+
+            if let Some(last) = early {
+                // A failure opens the gate.
+                drop(self.poison_on_failure(|| self.sink.write_early(last)));
             }
 
             let wake = gate.wait(awake.map(|time| now() + time));

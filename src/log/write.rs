@@ -78,11 +78,14 @@ impl WalFile {
         }
     }
 
-    /// Whether `frames` may be written with what is not synced yet.
-    #[cfg(feature = "vfs")]
-    pub(crate) fn has_room_before_sync(&self, frames: &Frames) -> bool {
+    pub(crate) fn is_syncing(&self) -> bool {
+        self.unsynced.syncing.is_some()
+    }
+
+    /// Whether `bytes` of frames may be written with what is not synced yet.
+    pub(crate) fn has_room_before_sync(&self, bytes: u64) -> bool {
         let unsynced = self.len() - self.header.page_size.frame_offset(self.unsynced.synced.frames);
-        unsynced + frames.log_bytes() <= MAX_GROUP_BYTES
+        unsynced + bytes <= MAX_GROUP_BYTES
     }
 
     /// The first half of [`append`](Self::append). The limit covers all that is not synced.

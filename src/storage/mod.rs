@@ -27,7 +27,7 @@ pub(crate) use file::{File, remove_if_present, sibling, sync_parent};
 pub(crate) use lock::{LOCK_BYTES, REDB_BYTES, REDB_READER_BYTES};
 pub use os::OsStorage;
 pub(crate) use os::file_size_limit;
-pub(crate) use process::{PerProcess, Process};
+pub(crate) use process::{PerProcess, Process, current_core};
 pub(crate) use region::{REGION_BYTES, Region};
 pub(crate) use temporary::{Mapping, Overflow, TemporaryFile};
 

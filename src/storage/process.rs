@@ -86,3 +86,12 @@ impl<T> Default for PerProcess<T> {
         PerProcess::new()
     }
 }
+
+/// The core that this thread is on just now, where the system can tell at no cost.
+pub(crate) fn current_core() -> Option<u32> {
+    #[cfg(target_os = "linux")]
+    // SAFETY: it takes nothing.
+    return u32::try_from(unsafe { libc::sched_getcpu() }).ok();
+    #[cfg(not(target_os = "linux"))]
+    None
+}

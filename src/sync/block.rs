@@ -2,17 +2,14 @@
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::{Duration, Instant};
 
-use super::{AtomicBool, Condvar, Mutex, cores, now, thread};
+use super::{Condvar, Mutex, cores, now, try_yield};
 
-/// Lets other threads run, without sleeping, until `flag` is raised or it is `until`.
-pub(crate) fn yield_until(flag: &AtomicBool, until: Instant) {
-    while !flag.load(Relaxed) && now() < until {
-        thread::yield_now();
-    }
+/// Lets other threads run, without sleeping, until `is_ready` or it is `until`, for as long as that pays.
+pub(crate) fn yield_until(is_ready: impl Fn() -> bool, until: Instant) {
+    while !is_ready() && now() < until && try_yield() {}
 }
 
 /// Keeps the core until `is_ready`, for at most `time`. For what a thread on another core is about to do:
@@ -71,7 +68,7 @@ pub(crate) fn block_on_eagerly<T>(
                 return None;
             } else if now < awake_until {
                 drop(woken);
-                thread::yield_now();
+                awake_until = awake_until.filter(|_| try_yield());
                 woken = parker.woken.lock();
             } else {
                 woken = parker.wake.wait(woken, deadline);

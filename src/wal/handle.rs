@@ -27,21 +27,33 @@ use crate::storage::remove_if_present;
 #[derive(Clone)]
 pub struct Wal(pub(super) Arc<Owner>);
 
-/// Counts the users' handles apart from the background thread's.
-pub(super) struct Owner(pub(super) Arc<Shared>);
+/// Counts the users' handles apart from the background thread's. Aligned, so that cloning one does not take the
+/// pointer from other cores' caches.
+#[repr(align(128))]
+pub(super) struct Owner {
+    shared: Arc<Shared>,
+    /// The handle that closes the log, if that is another.
+    parent: Option<Wal>,
+}
 
 impl Drop for Owner {
     fn drop(&mut self) {
-        if matches!(close(&self.0, Leave::Log), Err(Error::Inherited)) {
+        if self.parent.is_none() && matches!(close(&self.shared, Leave::Log), Err(Error::Inherited)) {
             // The parent's threads may have left it half changed.
-            std::mem::forget(Arc::clone(&self.0));
+            std::mem::forget(Arc::clone(&self.shared));
         }
     }
 }
 
 impl Wal {
     pub(super) fn owning(shared: Arc<Shared>) -> Wal {
-        Wal(Arc::new(Owner(shared)))
+        Wal(Arc::new(Owner { shared, parent: None }))
+    }
+
+    /// A clone whose own clones are counted apart.
+    #[cfg(any(feature = "vfs", all(test, walfold_loom)))]
+    pub(super) fn apart(&self) -> Wal {
+        Wal(Arc::new(Owner { shared: Arc::clone(self.shared()), parent: Some(self.clone()) }))
     }
 
     /// Whether other processes may have it open too.
@@ -51,7 +63,7 @@ impl Wal {
     }
 
     pub(super) fn shared(&self) -> &Arc<Shared> {
-        &self.0.0
+        &self.0.shared
     }
 
     /// The database file, with symbolic links resolved. The log is this with `-wal` added.

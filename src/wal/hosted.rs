@@ -17,9 +17,22 @@ impl Options {
         !self.is_local() || self.read_only || self.follower || self.renew_database_id
     }
 
-    /// Opening sets a log aside whose database has been deleted, where it would otherwise refuse.
-    pub(crate) fn starting_afresh(self) -> Options {
-        Options { starts_afresh: true, ..self }
+    /// No limit refuses a transaction of so many page bytes. Half the log leaves room for its headers.
+    pub(crate) fn safe_transaction_bytes(&self) -> u64 {
+        self.transaction_limit().min(self.max_log_bytes.unwrap_or(u64::MAX) / 2)
+    }
+
+    /// How long a writer may wait for others on a guess; `None` if the gather policy makes none.
+    #[cfg(feature = "sqlite")]
+    pub(crate) fn longest_gathering(&self) -> Option<std::time::Duration> {
+        (self.group_commit.policy == crate::commit::GatherPolicy::Adaptive)
+            .then_some(self.group_commit.max_group_delay)
+    }
+
+    /// Opening sets a log aside whose database has been deleted, where it would otherwise refuse. And the
+    /// cache stands in for the connections' own, which SQLite drops after any other's commit.
+    pub(crate) fn for_sqlite(self) -> Options {
+        Options { starts_afresh: true, page_cache_bytes: self.page_cache_bytes.or(Some(16 << 20)), ..self }
     }
 }
 

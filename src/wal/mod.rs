@@ -37,5 +37,7 @@ pub use checkpoint::{CheckpointMode, CheckpointResult};
 pub use handle::Wal;
 pub use options::Options;
 pub use read::Snapshot;
+#[cfg(feature = "vfs")]
+pub(crate) use read::{Buffer, Reader};
 pub use replicate::Tail;
 pub use write::Transaction;

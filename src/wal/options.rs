@@ -36,6 +36,7 @@ pub struct Options {
     pub(super) max_tail_lag_bytes: u64,
     pub(super) max_transaction_bytes: Option<u64>,
     pub(super) turn_timeout: Duration,
+    pub(super) page_cache_bytes: Option<u64>,
     pub(super) starts_afresh: bool,
 }
 
@@ -54,6 +55,7 @@ impl Default for Options {
             max_tail_lag_bytes: 256 << 20,
             max_transaction_bytes: None,
             turn_timeout: Duration::from_secs(30),
+            page_cache_bytes: None,
             starts_afresh: false,
         }
     }
@@ -165,6 +167,17 @@ impl Options {
         Options { max_tail_lag_bytes, ..self }
     }
 
+    /// The most memory, up to 16 GiB, for pages that SQL connections and exclusive transactions have read more than
+    /// once. It is taken as they are read, and shared by all of them. Default: 16 MiB under SQLite, and else 128 KiB.
+    #[must_use]
+    pub fn page_cache_bytes(self, bytes: u64) -> Options {
+        Options { page_cache_bytes: Some(bytes), ..self }
+    }
+
+    pub(super) fn cache_bytes(&self) -> u64 {
+        self.page_cache_bytes.unwrap_or(128 << 10)
+    }
+
     /// The most page bytes in one transaction. It bounds disk space, not memory: a transaction keeps
     /// 16 MiB in memory, and the rest in a file with no name beside the database. Default: none.
     ///
@@ -189,6 +202,9 @@ impl Options {
                 "checkpoint_bytes",
                 "must be at least 1; `None` turns checkpoints off",
             ));
+        }
+        if self.cache_bytes() > 16 << 30 {
+            return Err(Error::option("page_cache_bytes", "must be at most 16 GiB"));
         }
         if self.read_only && self.follower {
             return Err(Error::option("follower", "a follower writes, so it cannot be `read_only`"));

@@ -113,6 +113,7 @@ pub(super) struct OptionKeys {
     reader_patience: Key<Time>,
     max_log_bytes: Key<Limit>,
     max_tail_lag_bytes: Key<Size>,
+    page_cache_bytes: Key<Size>,
     max_transaction_bytes: Key<Size>,
     turn_timeout: Key<Time>,
     group_commit: Key<Table<GroupKeys>>,
@@ -142,6 +143,7 @@ impl OptionKeys {
         o = self.checkpoint_bytes.set(o, |o, limit| o.checkpoint_bytes(limit.0));
         o = self.reader_patience.set(o, |o, time| o.reader_patience(time.0));
         o = self.max_log_bytes.set(o, |o, limit| o.max_log_bytes(limit.0));
+        o = self.page_cache_bytes.set(o, |o, size| o.page_cache_bytes(size.0));
         o = self.max_tail_lag_bytes.set(o, |o, size| o.max_tail_lag_bytes(size.0));
         o = self.max_transaction_bytes.set(o, |o, size| o.max_transaction_bytes(size.0));
         o = self.turn_timeout.set(o, |o, time| o.turn_timeout(time.0));

@@ -192,3 +192,19 @@ fn a_failed_sync_tells_those_who_queue_for_the_turn() {
     assert!(matches!(poll(&mut begin), Some(Err(Error::Poisoned { .. }))));
     assert!(matches!(poll(&mut submit), Some(Err(Error::Poisoned { .. }))));
 }
+
+#[test]
+fn optimistic_writers_do_not_queue_behind_those_that_waited_for_an_exclusive_transaction() {
+    let (_disk, wal) = open(manual());
+    let holder = wal.begin_exclusive().unwrap();
+    let mut waiting = [1, 2].map(|page| Box::pin(wal.submit_async(batch(&wal, &[(page, 1)]))));
+    assert!(waiting.iter_mut().all(|submit| poll(submit).is_none()));
+    let mut exclusive = Box::pin(wal.begin_exclusive_async());
+    assert!(poll(&mut exclusive).is_none());
+    drop(holder);
+
+    drop(wal.try_submit(&batch(&wal, &[(3, 1)])).unwrap());
+    waiting.iter_mut().for_each(|submit| drop(poll(submit).unwrap().unwrap()));
+    assert!(matches!(wal.try_submit(&batch(&wal, &[(4, 1)])), Err(Error::QueueFull)));
+    assert_eq!(poll(&mut exclusive).unwrap().unwrap().lsn().get(), 3);
+}

@@ -6,6 +6,7 @@ mod common;
 mod pause;
 
 mod bounds;
+mod cache;
 mod carry;
 mod conflicts;
 mod exclusive;
@@ -14,6 +15,8 @@ mod model;
 mod observed;
 #[cfg(feature = "serde")]
 mod options_file;
+mod pacing;
 mod rig;
+mod runs;
 mod serializable;
 mod snapshots;

@@ -18,6 +18,7 @@ checkpoint_bytes = "16MiB"
 reader_patience = "2s"
 max_log_bytes = "1 GiB"
 max_tail_lag_bytes = 1_000_000
+page_cache_bytes = "2MiB"
 max_transaction_bytes = "5MB"
 turn_timeout = "1m 30s"
 
@@ -69,6 +70,7 @@ fn every_key_sets_its_namesake_however_the_file_was_saved() {
         .reader_patience(Duration::from_secs(2))
         .max_log_bytes(1 << 30)
         .max_tail_lag_bytes(1_000_000)
+        .page_cache_bytes(2 << 20)
         .max_transaction_bytes(5_000_000)
         .turn_timeout(Duration::from_secs(90))
         .group_commit(group_commit);

@@ -69,7 +69,10 @@ fn a_limit_is_sqlite_full_and_costs_only_that_transaction() {
 
 #[test]
 fn a_failed_read_fails_one_statement() {
-    let (disk, database) = simulated();
+    // Every page that SQLite asks for must come from the disk.
+    let disk = SimDisk::new(1);
+    let database = Database::open(DB, Options::default().storage(disk.clone()).page_cache_bytes(0)).unwrap();
+    run(&connect(&database), "CREATE TABLE t(x UNIQUE)");
     run(&connect(&database), "INSERT INTO t VALUES (1)");
     for nth in 0..2 {
         let connection = connect(&database);

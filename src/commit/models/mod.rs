@@ -12,6 +12,7 @@ mod futures;
 mod gathering;
 mod harness;
 mod queue;
+mod runs;
 mod sink;
 mod stopping;
 mod unattended;

@@ -32,6 +32,7 @@ struct Record {
     stopped: bool,
     groups: Vec<usize>,
     foreground_flushes: usize,
+    written_early: u64,
     fault: Option<(u64, Fault)>,
 }
 
@@ -66,6 +67,11 @@ impl Disk {
         self.record.lock().foreground_flushes
     }
 
+    /// The last LSN that it was asked to write early.
+    pub(super) fn written_early(&self) -> u64 {
+        self.record.lock().written_early
+    }
+
     pub(super) fn was_told_to_stop(&self) -> bool {
         self.record.lock().stopped
     }
@@ -93,6 +99,11 @@ impl Sink for Disk {
 
     fn reserve(&self, _: Shortfall) -> Result<()> {
         unreachable!("these models admit without reserving")
+    }
+
+    fn write_early(&self, last: Lsn) -> Result<()> {
+        self.record.lock().written_early = last.get();
+        Ok(())
     }
 
     fn writers_in_line(&self) -> usize {

@@ -11,9 +11,11 @@ use std::time::{Duration, Instant};
 use rusqlite::{Connection, OpenFlags};
 
 use crate::Options;
-use crate::engines::vfs::codes::{BUSY, CANTOPEN, ERROR, MISUSE};
+use crate::engines::vfs::codes::{BUSY, CANTOPEN, ERROR, IOERR_FSYNC, MISUSE};
+use crate::engines::vfs::failure::{Failure, Outcome};
 use crate::engines::vfs::ffi::open::{self, CHOSEN, MESSAGE};
 use crate::engines::vfs::ffi::{self, Api};
+use crate::engines::vfs::file::File;
 use crate::engines::vfs::shared::Shared;
 
 /// Leaves the plain name to the application.
@@ -23,11 +25,16 @@ const BUILT_IN_VFS: &str = "walfold-default";
 const PATIENCE: Duration = Duration::from_secs(5);
 const PAUSE: Duration = Duration::from_millis(5);
 
-fn failure(code: c_int, message: Option<String>) -> rusqlite::Error {
+pub(super) fn failure(code: c_int, message: Option<String>) -> rusqlite::Error {
     rusqlite::Error::SqliteFailure(rusqlite::ffi::Error::new(code), message)
 }
 
-fn api() -> rusqlite::Result<&'static Api> {
+pub(super) fn io_failure(cause: impl Into<Failure>) -> rusqlite::Error {
+    let cause = cause.into();
+    failure(cause.code(IOERR_FSYNC), cause.message())
+}
+
+pub(super) fn api() -> rusqlite::Result<&'static Api> {
     Api::linked().map_err(|error| failure(ERROR, Some(error.to_string())))
 }
 
@@ -78,4 +85,14 @@ pub(super) fn connect(
 pub(super) fn main_database(connection: &Connection) -> Option<Arc<Shared>> {
     // SAFETY: the borrow keeps the connection open and on this thread.
     unsafe { open::main_database(api().ok()?, connection.handle().cast()) }.ok()?
+}
+
+/// Runs `call` on the main database of `connection`, between its statements.
+pub(super) fn with_file<T>(
+    connection: &Connection,
+    api: &Api,
+    call: impl FnOnce(&mut File) -> Outcome<T>,
+) -> Outcome<T> {
+    // SAFETY: the borrow keeps the connection open and on this thread.
+    unsafe { open::with_main_file(api, connection.handle().cast(), call) }
 }

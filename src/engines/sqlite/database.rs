@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use rusqlite::{Connection, OpenFlags};
 
+use super::batcher::Batcher;
 use super::connect;
 use crate::engines::vfs::ffi::Api;
 use crate::engines::vfs::registry;
@@ -26,7 +27,17 @@ use crate::{Options, Result, Wal};
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone, Debug)]
-pub struct Database(Arc<Shared>);
+pub struct Database(Arc<Owner>);
+
+/// Counts the users' handles apart from the background thread's.
+#[derive(Debug)]
+struct Owner(Arc<Batcher>);
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        self.0.close();
+    }
+}
 
 impl Database {
     /// Opens or creates the database at `path`. While it is open, [`open`](super::open) and `ATTACH`
@@ -47,7 +58,11 @@ impl Database {
     /// Whoever has the [`Wal`] may rely on its LSNs, which last only as long as the log does.
     fn new(shared: Arc<Shared>) -> Database {
         shared.keep_log();
-        Database(shared)
+        Database(Arc::new(Owner(Batcher::new(shared))))
+    }
+
+    fn batcher(&self) -> &Arc<Batcher> {
+        &self.0.0
     }
 
     /// Opens a connection. Files that it attaches get default options, unless they are open already.
@@ -63,7 +78,57 @@ impl Database {
     /// # Errors
     /// As [`connect`](Self::connect).
     pub fn connect_with_flags(&self, flags: OpenFlags) -> rusqlite::Result<Connection> {
-        connect::connect(self.wal().path(), flags, Some(Arc::clone(&self.0)))
+        connect::connect(self.wal().path(), flags, Some(Arc::clone(&self.batcher().shared)))
+    }
+
+    /// Runs `work` as a transaction, commits that if it returns `Ok`, and returns its result once that is
+    /// durable. The closures of all clones run one after another on one connection, on whichever caller's thread
+    /// came first, and share their commits and syncs. This is the fastest way to write from many threads.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let database = walfold::sqlite::Database::open(dir.path().join("app.db"), Default::default())?;
+    /// database.write(|connection| connection.execute("CREATE TABLE notes(text)", []))?;
+    /// let text = String::from("durable");
+    /// let id = database.write(|connection| {
+    ///     connection.prepare_cached("INSERT INTO notes VALUES (?)")?.insert([&text])
+    /// })?;
+    /// assert_eq!(id, 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// `work` runs at most once, and whole or not at all, whatever the others do. It may use savepoints, but
+    /// not end its transaction, attach a database, or set a commit or rollback hook. Whatever else it sets on the
+    /// connection, such as a function, stays for later closures. Others wait while it runs, so keep it short.
+    ///
+    /// # Errors
+    /// The closure's own, or else with nothing of it committed:
+    /// - `SQLITE_CONSTRAINT` for a deferred constraint;
+    /// - `SQLITE_ABORT` if it went on after a `COMMIT`, which fails, or after any kind of rollback;
+    /// - `SQLITE_BUSY` if another connection writes for longer than [`Options::turn_timeout`];
+    /// - `SQLITE_FULL`, `SQLITE_READONLY`, or `SQLITE_MISUSE` for a call from within a closure.
+    ///
+    /// After `SQLITE_IOERR` it is whole or absent.
+    ///
+    /// # Panics
+    /// If `work` does, on the thread that called this. It is rolled back.
+    pub fn write<T: Send, E: From<rusqlite::Error> + Send>(
+        &self,
+        work: impl FnOnce(&Connection) -> Result<T, E> + Send,
+    ) -> Result<T, E> {
+        self.batcher().write(work)
+    }
+
+    /// As [`write`](Self::write), as a future that does no I/O, for any executor. It queues `work` when it is
+    /// first polled, and dropping it after that cancels nothing: dropping the last clone waits for such closures.
+    ///
+    /// # Errors
+    /// As [`write`](Self::write).
+    pub async fn write_async<T: Send + 'static, E: From<rusqlite::Error> + Send + 'static>(
+        &self,
+        work: impl FnOnce(&Connection) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E> {
+        self.batcher().write_async(work).await
     }
 
     /// The log: for metrics, checkpoints, tails, backups and [`apply`](Wal::apply). Its
@@ -71,6 +136,6 @@ impl Database {
     ///
     /// Pages that are committed through it directly bypass SQLite, and can corrupt the database.
     pub fn wal(&self) -> &Wal {
-        self.0.wal()
+        self.batcher().shared.wal()
     }
 }

@@ -17,8 +17,14 @@
 //! It is a thin layer over [`vfs`](crate::vfs), for the bundled SQLite of one version of rusqlite.
 //! `docs/sqlite.md` covers transactions, pragmas and errors.
 
+mod batcher;
 mod connect;
 mod database;
+mod group;
+mod job;
+mod rhythm;
+mod room;
+mod runner;
 
 use std::path::Path;
 

@@ -33,7 +33,7 @@
 pub(super) mod codes;
 pub(super) mod failure;
 pub(super) mod ffi;
-mod file;
+pub(super) mod file;
 mod first_page;
 mod pragma;
 mod queue;

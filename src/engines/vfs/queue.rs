@@ -81,7 +81,7 @@ fn snatch_turn(wal: &Wal) -> Result<Option<Transaction>> {
     let mut poll = || place.as_mut().poll(&mut Context::from_waker(Waker::noop()));
     let mut turn = poll();
     if turn.is_pending() {
-        spin_until(SPIN, || wal.is_turn_free());
+        spin_until(SPIN, || wal.is_turn_free() || !wal.is_turn_coming());
         turn = poll();
     }
     match turn {
@@ -138,7 +138,8 @@ pub(super) fn wait_for_turn(
         loop {
             let Some(deadline) = wait_until() else { return Ok(None) };
             let is_ready = || unparker.woken.swap(false, Acquire) || wal.is_turn_free();
-            if std::mem::take(&mut may_spin) && spin_until(SPIN, is_ready) || unparker.wait(deadline) {
+            let spins = std::mem::take(&mut may_spin) && wal.is_turn_coming();
+            if spins && spin_until(SPIN, is_ready) || unparker.wait(deadline) {
                 break;
             }
         }

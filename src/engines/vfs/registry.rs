@@ -58,7 +58,7 @@ impl Drop for Claim {
 #[cfg(feature = "sqlite")]
 pub(in crate::engines) fn open(path: &Path, options: Options, api: &'static Api) -> Result<Arc<Shared>> {
     let key = resolve(path);
-    enter(settled(&key), key, None, api, || Wal::open(path, options.starting_afresh()))
+    enter(settled(&key), key, None, api, || Wal::open(path, options.for_sqlite()))
 }
 
 /// The log of `path` for the VFS at the address `vfs`, if it is open.
@@ -102,7 +102,7 @@ fn open_as_sqlite_would(path: &Path, options: &Options, create: bool) -> Result<
         // Fails if the storage has no such file either.
         drop(read_only()?);
     }
-    Wal::open(path, options.clone().starting_afresh()).or_else(|error| match error.io_kind() {
+    Wal::open(path, options.clone().for_sqlite()).or_else(|error| match error.io_kind() {
         Some(ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem) => read_only().or(Err(error)),
         _ => Err(error),
     })

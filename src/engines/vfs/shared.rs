@@ -19,7 +19,7 @@ use crate::{Lsn, Wal};
 pub(in crate::engines) struct Shared {
     wal: Wal,
     api: &'static Api,
-    pub(super) process: Process,
+    pub(in crate::engines) process: Process,
     opened_at: Lsn,
     /// Then SQLite was offered WAL mode, which page 1 may not say.
     was_empty: bool,

@@ -7,7 +7,7 @@ use crate::storage::{Overflow, TemporaryFile};
 /// What stays in memory, if the rest has somewhere to go.
 const MEMORY_BYTES: usize = 8 << 20;
 /// What is kept between transactions.
-const IDLE_BYTES: usize = 64 << 10;
+pub(super) const IDLE_BYTES: usize = 64 << 10;
 
 #[derive(Debug)]
 pub(super) struct Spool {
@@ -50,6 +50,10 @@ impl Spool {
 
     pub(super) fn write(&mut self, bytes: &[u8], offset: u64) -> Outcome {
         let end = offset + bytes.len() as u64;
+        if offset == self.len() && end <= self.memory.capacity().min(MEMORY_BYTES) as u64 {
+            self.memory.extend_from_slice(bytes);
+            return Ok(());
+        }
         if end > MEMORY_BYTES as u64 && self.file.is_none() {
             self.file = self.overflow.create()?.map(|file| (file, 0));
         }

@@ -196,3 +196,8 @@ pub(crate) mod thread {
         }
     }
 }
+
+pub(crate) fn try_yield() -> bool {
+    thread::yield_now();
+    true
+}

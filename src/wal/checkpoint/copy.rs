@@ -1,6 +1,8 @@
 //! Copying the newest frame of each page from the log to the database.
 
+use std::cell::OnceCell;
 use std::cmp::Reverse;
+use std::ops::Range;
 
 use crate::error::{Error, Result};
 use crate::format::{CommitMark, Header};
@@ -12,6 +14,10 @@ use crate::wal::read::Versions;
 /// Neighbouring pages are written together, up to this much.
 const WRITE_BYTES: usize = 64 << 10;
 
+/// The database is synced after each so many writes, or bytes. The log's syncs queue behind them for the disk.
+const SLICE_WRITES: usize = 2048;
+const SLICE_BYTES: usize = 8 << 20;
+
 /// The durable commits that the database lacks, up to some LSN.
 #[derive(Debug)]
 pub(in crate::wal) struct Backlog {
@@ -22,6 +28,8 @@ pub(in crate::wal) struct Backlog {
     /// The page of each of their frames.
     pages: Vec<u32>,
     shrinks: Vec<CommitMark>,
+    /// The frame to copy of each page, by page, once that has been asked for.
+    newest: OnceCell<Vec<(u32, Reverse<u32>)>>,
 }
 
 impl Backlog {
@@ -33,7 +41,25 @@ impl Backlog {
             marks: (copied.get()..=target.get()).map(|lsn| index.at(Lsn::new(lsn))).collect(),
             pages: index.pages()[start as usize..end as usize].to_vec(),
             shrinks: index.shrinks(start, end).to_vec(),
+            newest: OnceCell::new(),
         })
+    }
+
+    fn newest(&self) -> &[(u32, Reverse<u32>)] {
+        self.newest.get_or_init(|| newest_frames(&self.pages, self.marks[0].end, &self.shrinks))
+    }
+
+    /// Whether copying them takes half a slice at most, so that commits can wait for all of it.
+    pub(super) fn is_short(&self) -> bool {
+        let doubled = 2 * self.newest().len();
+        doubled <= SLICE_WRITES && doubled * self.header.page_size.bytes() <= SLICE_BYTES
+    }
+
+    /// Where they are in the log.
+    pub(super) fn span(&self) -> Range<u64> {
+        let offset =
+            |frames: usize| self.header.page_size.frame_offset(u64::from(self.marks[0].end) + frames as u64);
+        offset(0)..offset(self.pages.len())
     }
 
     /// The database's size after them.
@@ -53,7 +79,7 @@ impl Backlog {
     /// Finds any damage that [`copy`](Self::copy) would. Halfway through that, the database is no state
     /// at all without the damaged frame, and nothing could be salvaged.
     pub(super) fn verify(&self, log: &File) -> Result<()> {
-        let mut frames = newest_frames(&self.pages, self.marks[0].end, &self.shrinks);
+        let mut frames = self.newest().to_vec();
         frames.sort_unstable_by_key(|(_, Reverse(frame))| *frame);
         self.read(log, &frames, &mut Vec::new(), |_| {})
     }
@@ -62,7 +88,7 @@ impl Backlog {
     pub(in crate::wal) fn is_in(&self, log: &File, database: &File) -> Result<bool> {
         let (page_size, mut buf, mut is_in) = (self.header.page_size, Vec::new(), true);
         let mut found = vec![0; page_size.bytes()];
-        for frame in newest_frames(&self.pages, self.marks[0].end, &self.shrinks) {
+        for &frame in self.newest() {
             database.read_padded(&mut found, page_size.times(frame.0 - 1))?;
             self.read(log, &[frame], &mut buf, |image| is_in &= image == found)?;
         }
@@ -71,8 +97,14 @@ impl Backlog {
 
     /// Brings the database to its state after them, and syncs it. No reader may need an older page
     /// from it, but SQLite's may be reading those of the first `copied_before` frames there. Returns the
-    /// pages written.
-    pub(super) fn copy(&self, log: &File, database: &File, copied_before: u32) -> Result<u64> {
+    /// pages written. `progress` hears now and then what share of them is.
+    pub(super) fn copy(
+        &self,
+        log: &File,
+        database: &File,
+        copied_before: u32,
+        progress: &dyn Fn(f64),
+    ) -> Result<u64> {
         let page_size = self.header.page_size;
         // Cutting first leaves zeros where the database has grown again without a write.
         if let Some(low) = self
@@ -85,22 +117,29 @@ impl Backlog {
         {
             database.set_size(low)?;
         }
-        let newest = newest_frames(&self.pages, self.marks[0].end, &self.shrinks);
+        let newest = self.newest();
         if self.marks[0].page_count == 0 && newest.first().is_none_or(|(page, _)| *page != 1) {
             // It may have stood in for the empty database.
             database.write_all(&vec![0; page_size.bytes()], 0)?;
         }
-        let (mut run, mut buf) = (Vec::new(), Vec::new());
+        let (mut run, mut buf, mut done, mut unsynced) = (Vec::new(), Vec::new(), 0, (0, 0));
         for neighbours in
             newest.chunk_by(|a, b| a.0 + 1 == b.0).flat_map(|run| run.chunks(WRITE_BYTES / page_size.bytes()))
         {
+            if unsynced.0 >= SLICE_WRITES || unsynced.1 >= SLICE_BYTES {
+                progress(done as f64 / newest.len() as f64);
+                database.sync()?;
+                unsynced = (0, 0);
+            }
             run.clear();
             self.read(log, neighbours, &mut buf, |image| run.extend_from_slice(image))?;
             database.write_all(&run, page_size.times(neighbours[0].0 - 1))?;
+            (done, unsynced) = (done + neighbours.len(), (unsynced.0 + 1, unsynced.1 + run.len()));
         }
         if database.size()? != page_size.times(self.page_count()) {
             database.set_size(page_size.times(self.page_count()))?;
         }
+        progress(1.0);
         // The log may forget these frames only once the database has them for good.
         database.sync()?;
         Ok(newest.len() as u64)

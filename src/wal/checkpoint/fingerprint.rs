@@ -42,14 +42,14 @@ pub(super) fn fingerprint_at(
         }
         if page <= page_count && !chosen.contains(&page) {
             tries += 1;
-            pages.read(Lsn::new(lsn.get() - 1), page, &mut before, false)?;
-            pages.read(target, page, &mut after, false)?;
+            pages.read(Lsn::new(lsn.get() - 1), page, &mut before)?;
+            pages.read(target, page, &mut after)?;
             chosen.extend((before != after).then_some(page));
         }
     }
     let room = EARLIER + LATEST - chosen.len();
     chosen.extend(last.witnesses.iter().map(|(page, _)| *page).take(room));
-    sample(chosen, pages.page_size(), page_count, |page, buf| pages.read(target, page, buf, false))
+    sample(chosen, pages.page_size(), page_count, |page, buf| pages.read(target, page, buf))
 }
 
 /// Sums the `chosen` pages, and as many others as there is room for.

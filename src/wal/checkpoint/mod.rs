@@ -6,6 +6,7 @@
 //! | `schedule` | keeps the plan under a lock, with the thread that carries it out |
 //! | `run` | the steps of one checkpoint |
 //! | `copy` | one step: from frames to pages |
+//! | `pacer` | slowing the commits beside a long copy |
 //! | `desk` | one checkpoint at a time |
 //! | `ledger`, `fingerprint` | what the side file says of the database |
 //! | `watch` | the readers in a checkpoint's way |
@@ -14,6 +15,7 @@ mod copy;
 mod desk;
 mod fingerprint;
 mod ledger;
+mod pacer;
 mod plan;
 mod run;
 mod schedule;

@@ -73,12 +73,14 @@ pub(in crate::wal) struct Plan {
     threshold: u64,
     /// The most that a reset leaves of the file, whatever the threshold.
     most_kept: u64,
+    /// While a long copy paces the commits, they wait with the log longer than this.
+    pace: Option<u64>,
 }
 
 impl Plan {
     pub(super) fn new(threshold: Option<u64>) -> Plan {
         let (configured, threshold) = (threshold, threshold.unwrap_or(u64::MAX));
-        Plan { state: State::Idle, configured, threshold, most_kept: u64::MAX }
+        Plan { state: State::Idle, configured, threshold, most_kept: u64::MAX, pace: None }
     }
 
     /// It takes effect with the next commit.
@@ -92,6 +94,10 @@ impl Plan {
     #[cfg(feature = "vfs")]
     pub(in crate::wal) fn set_kept_bytes(&mut self, bytes: Option<u64>) {
         self.most_kept = bytes.unwrap_or(u64::MAX);
+    }
+
+    pub(super) fn set_pace(&mut self, pace: Option<u64>) {
+        self.pace = pace;
     }
 
     pub(super) fn is_due(&self) -> bool {
@@ -116,7 +122,7 @@ impl Plan {
         self.threshold.saturating_mul(2)
     }
 
-    /// Whoever is told to wait has made the checkpoint due.
+    /// Whoever is told to wait has made the checkpoint due, or is being paced by one.
     pub(super) fn judge(&mut self, Demand { used, bytes, limit }: Demand) -> Result<Verdict> {
         if used + bytes > limit {
             return match &self.state {
@@ -134,6 +140,7 @@ impl Plan {
         Ok(match self.state {
             State::Idle | State::Due if must_wait => self.wait_in(State::Due),
             State::Urgent if must_wait => Verdict::Wait,
+            _ if self.pace.is_some_and(|pace| used > pace) => Verdict::Wait,
             _ => Verdict::Enter { may_grow: !matches!(self.state, State::Urgent) },
         })
     }

@@ -16,6 +16,7 @@ use std::time::Duration;
 
 use super::copy::Backlog;
 use super::fingerprint::fingerprint_at;
+use super::pacer::Pacer;
 use super::{CheckpointMode, CheckpointResult, Ledger};
 use crate::error::{Error, Result};
 use crate::format::Header;
@@ -26,9 +27,6 @@ use crate::wal::link::{self, Checkpointing, Link, Pace};
 use crate::wal::read::Start;
 use crate::wal::shared::Shared;
 use crate::wal::write::Paused;
-
-/// With no more than this left to copy, another round beside the commits gains nothing.
-const SMALL_REST_BYTES: u64 = 1 << 20;
 
 /// How many writes a round looks at in search of some that changed their page.
 const FINGERPRINT_TRIES: usize = 256;
@@ -167,11 +165,13 @@ impl<'a> Run<'a> {
         let mut last = u64::MAX;
         loop {
             self.checkpointing.iter().try_for_each(Checkpointing::catch_up)?;
-            let (durable, rest) = self.shared.pages.inspect(|versions| {
-                (versions.durable, versions.index.bytes_between(versions.copied, versions.durable))
-            });
+            let (durable, backlog) = self
+                .shared
+                .pages
+                .inspect(|versions| (versions.durable, Backlog::up_to(versions, versions.durable)));
+            let rest = backlog.as_ref().map_or(0, |backlog| backlog.span().end - backlog.span().start);
             // Again while that leaves much less each time.
-            if last != u64::MAX && (rest <= SMALL_REST_BYTES || rest > last / 2) {
+            if last != u64::MAX && (rest > last / 4 * 3 || backlog.is_none_or(|backlog| backlog.is_short())) {
                 return self.reset(truncates);
             }
             if let Some(stop) = self.copy(durable, Pace::Patient)? {
@@ -187,23 +187,26 @@ impl<'a> Run<'a> {
         let (target, copied) =
             (target.max(self.ledger.record.copied), self.shared.pages.inspect(|versions| versions.copied));
         let Some(link) = self.shared.link().filter(|_| target > copied) else {
-            return self.copy_to(target, 0).map(|()| None);
+            return self.copy_to(target, 0, pace).map(|()| None);
         };
         let way = link::clear_way(link, self.shared, target, pace)?;
         let Some(way) = way.filter(|way| way.target >= self.ledger.record.copied) else {
             return Ok(Some(copied));
         };
         let reached = way.target;
-        self.copy_to(reached, way.copied_before)?;
+        self.copy_to(reached, way.copied_before, pace)?;
         way.finish();
         Ok((reached < target).then_some(reached))
     }
 
-    fn copy_to(&mut self, target: Lsn, copied_before: u32) -> Result<()> {
+    fn copy_to(&mut self, target: Lsn, copied_before: u32, pace: Pace) -> Result<()> {
         let Shared { coordinator, parts } = self.shared;
         let (pages, record) = (&parts.pages, &self.ledger.record);
         coordinator.check_unpoisoned()?;
         let Some(backlog) = pages.inspect(|versions| Backlog::up_to(versions, target)) else { return Ok(()) };
+        let is_paced = matches!(pace, Pace::Patient) && !backlog.is_short();
+        let pacer = is_paced.then(|| Pacer::start(self.shared, backlog.span()));
+        let progress = |done: f64| pacer.iter().for_each(|pacer| pacer.advance(done));
         backlog.verify(pages.log()?)?;
         let (state, tries) =
             ((target, backlog.page_count()), if self.is_last { usize::MAX } else { FINGERPRINT_TRIES });
@@ -219,7 +222,7 @@ impl<'a> Run<'a> {
             (record.reached, record.log_id) = (coordinator.durable_lsn().max(target), log_id);
             // Recovery must know of these pages, should it ever find the log without their commits.
             self.ledger.save()?;
-            backlog.copy(pages.log()?, pages.database(), copied_before)
+            backlog.copy(pages.log()?, pages.database(), copied_before, &progress)
         };
         self.pages_copied += match attempt() {
             Err(error) if error.is_disk_full() => parts.appender.space()?.lend(attempt)?,

@@ -135,6 +135,11 @@ impl At<'_> {
 }
 
 impl Link {
+    #[cfg(feature = "vfs")]
+    pub(super) fn is_another_coming(&self) -> bool {
+        self.share.board.is_another_coming()
+    }
+
     fn new(shared: &Arc<Shared>, share: Share, presence: Presence) -> Link {
         Link {
             share,

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use super::harness::{FRAME, beside, explore, get, open, options, put};
+use super::harness::{FRAME, beside, explore, get, open, options, put, spawn};
 use crate::error::Error;
 use crate::lsn::Lsn;
 use crate::sync::{block_on, clock};
 use crate::wal::CheckpointMode::{Passive, Restart, Truncate};
+use crate::wal::read::Reader;
 
 #[test]
 fn a_read_of_the_log_sees_its_page_whenever_the_reset_and_the_next_commit_come() {
@@ -111,4 +112,25 @@ fn a_checkpoint_that_a_tail_has_held_goes_on_when_the_tail_leaves() {
         // Only a reset makes room for it.
         assert_eq!(put(&wal, 3), 3);
     });
+}
+
+#[test]
+fn a_leased_pin_is_taken_up_or_revoked_but_never_passed_unseen() {
+    let seen = explore(|| {
+        let (_disk, wal) = open(options().checkpoint_bytes(2 * FRAME));
+        put(&wal, 1);
+        wal.checkpoint(Restart).unwrap();
+        let mut reader = Reader::new(&wal);
+        drop(reader.snapshot().unwrap());
+        let reading = spawn(move || {
+            let snapshot = reader.snapshot().unwrap();
+            assert_eq!(u64::from(get(&snapshot).unwrap()), snapshot.lsn().get());
+            (snapshot.lsn().get(), reader)
+        });
+        put(&wal, 2);
+        // It would wait for ever if the lease stayed, or went unheard.
+        assert!(wal.checkpoint(Restart).unwrap().was_reset());
+        reading.join().0
+    });
+    assert_eq!(seen, [1, 2]);
 }

@@ -25,7 +25,7 @@ fn three_threads_each_get_the_turn_and_never_two_at_once() {
     explore(|| {
         let (turns, inside) = (Turns::new(), Arc::new(Exclusive(UnsafeCell::new(()))));
         let visit = move || {
-            let _turn = turns.take(LONG).unwrap();
+            let _turn = turns.take(Order::Strict, LONG).unwrap();
             inside.0.with_mut(|_| ());
         };
         let others = [spawn(visit.clone()), spawn(visit.clone())];
@@ -36,7 +36,7 @@ fn three_threads_each_get_the_turn_and_never_two_at_once() {
 
 #[test]
 fn claims_that_overtake_each_other_strand_nobody() {
-    for last in [Order::Loose, Order::Strict] {
+    for last in [Order::Loose, Order::Strict, Order::Passing] {
         explore(move || {
             let (turns, inside) = (Turns::new(), Arc::new(Exclusive(UnsafeCell::new(()))));
             let visit = move |order| {
@@ -58,7 +58,8 @@ fn claims_that_overtake_each_other_strand_nobody() {
 fn a_loose_claim_that_leaves_a_free_turn_passes_it_on() {
     explore(|| {
         let turns = Turns::new();
-        let (holder, mut first) = (turns.take(LONG).unwrap(), Box::pin(turns.take_in(Order::Loose)));
+        let (holder, mut first) =
+            (turns.take(Order::Strict, LONG).unwrap(), Box::pin(turns.take_in(Order::Loose)));
         assert!(first.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
         let theirs = Arc::clone(&turns);
         let second = spawn(move || drop(block_on(theirs.take_async(), None)));
@@ -73,14 +74,14 @@ fn a_loose_claim_that_leaves_a_free_turn_passes_it_on() {
 fn a_waiter_that_gives_up_as_the_turn_reaches_it_passes_it_on() {
     let seen = explore(|| {
         let turns = Turns::new();
-        let (holder, theirs) = (turns.take(LONG).unwrap(), Arc::clone(&turns));
-        let impatient = spawn(move || theirs.take(LONG).is_ok());
+        let (holder, theirs) = (turns.take(Order::Strict, LONG).unwrap(), Arc::clone(&turns));
+        let impatient = spawn(move || theirs.take(Order::Strict, LONG).is_ok());
         let leaving = spawn(move || drop(holder));
         clock::fire_timers();
-        drop(block_on(turns.take_async(), None));
+        drop(block_on(turns.take_in(Order::Strict), None));
         leaving.join();
         let got_it = impatient.join();
-        assert!(turns.take(Duration::ZERO).is_ok() && turns.waiting() == 0);
+        assert!(turns.take(Order::Strict, Duration::ZERO).is_ok() && turns.waiting() == 0);
         got_it
     });
     assert_eq!(seen, [false, true]);
@@ -90,10 +91,11 @@ fn a_waiter_that_gives_up_as_the_turn_reaches_it_passes_it_on() {
 fn the_turn_goes_in_order_of_arrival_even_to_a_future_that_is_not_being_polled() {
     explore(|| {
         let turns = Turns::new();
-        let (holder, mut first) = (turns.take(LONG).unwrap(), pin!(turns.take_async()));
+        let (holder, mut first) =
+            (turns.take(Order::Strict, LONG).unwrap(), pin!(turns.take_in(Order::Strict)));
         assert!(first.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
         let leaving = spawn(move || drop(holder));
-        assert!(turns.take(Duration::ZERO).is_err());
+        assert!(turns.take(Order::Strict, Duration::ZERO).is_err());
         drop(block_on(first, None));
         leaving.join();
     });
@@ -103,8 +105,8 @@ fn the_turn_goes_in_order_of_arrival_even_to_a_future_that_is_not_being_polled()
 fn closing_lets_every_waiter_through() {
     explore(|| {
         let turns = Turns::new();
-        let (_holder, theirs) = (turns.take(LONG).unwrap(), Arc::clone(&turns));
-        let waiter = spawn(move || drop(theirs.take(LONG).unwrap()));
+        let (_holder, theirs) = (turns.take(Order::Strict, LONG).unwrap(), Arc::clone(&turns));
+        let waiter = spawn(move || drop(theirs.take(Order::Strict, LONG).unwrap()));
         turns.close();
         waiter.join();
     });

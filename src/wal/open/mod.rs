@@ -241,7 +241,7 @@ fn assemble(options: Options, recovered: Recovered, writer: Option<(WalFile, Led
         let parts = Arc::new(Parts {
             origin: NEXT_ORIGIN.fetch_add(1, Relaxed),
             appender: Appender::new(log, index.at(index.base()).page_count == 0),
-            pages: Pages::new(files, index, lineage, Arc::clone(&metrics), overflow),
+            pages: Pages::new(files, index, lineage, Arc::clone(&metrics), overflow, options.cache_bytes()),
             turns: Turns::new(),
             tails: Tails::new(&options),
             schedule: Schedule::new(options.clone(), shared.clone()),

@@ -12,16 +12,23 @@
 //! 3. Whatever invalidates a page's location first bumps a counter; a read that sees the counter
 //!    move starts again. So readers hold no lock over I/O.
 
+mod cache;
 mod carried;
-mod hot;
 mod index;
+mod lease;
 mod pages;
 mod pins;
+#[cfg(any(feature = "vfs", all(test, walfold_loom)))]
+mod reader;
 mod scratch;
 mod snapshot;
 mod versions;
 
+#[cfg(feature = "vfs")]
+pub(crate) use cache::Buffer;
 pub(super) use index::{Index, Location};
 pub(super) use pages::Pages;
+#[cfg(any(feature = "vfs", all(test, walfold_loom)))]
+pub(crate) use reader::Reader;
 pub use snapshot::Snapshot;
 pub(super) use versions::{Start, Versions};

@@ -7,8 +7,10 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use crossbeam_utils::CachePadded;
 
+use super::cache::{Buffer, Cache, Lookup};
 use super::carried::{Carried, Image};
-use super::hot::HotPages;
+#[cfg(any(feature = "vfs", all(test, walfold_loom)))]
+use super::lease::Lease;
 use super::pins::Pins;
 use super::scratch::Scratch;
 use super::{Index, Location, Start, Versions};
@@ -27,7 +29,13 @@ struct State {
     versions: Versions,
     pins: Pins,
     carried: Carried,
-    hot: HotPages,
+}
+
+impl State {
+    /// Call before acting on who the readers are. Returns what is to be freed outside the lock.
+    fn revoke_leases(&mut self) -> Option<Carried> {
+        self.pins.revoke_leases().and_then(|oldest| self.carried.release(oldest, &self.pins))
+    }
 }
 
 #[derive(Debug)]
@@ -36,8 +44,11 @@ pub(in crate::wal) struct Pages {
     /// `None` only for a read-only database with no log, whose index is empty.
     log: Option<Arc<File>>,
     state: CachePadded<Mutex<State>>,
+    cache: Cache,
     /// Bumped, under the lock, before a location that a reader may have looked up goes bad.
     moves: AtomicU64,
+    /// Mirrors that of `versions`, unless the log is shared.
+    visible: CachePadded<AtomicU64>,
     /// Mirrors the index's.
     page_size: AtomicUsize,
     metrics: Arc<ConsolidationMetrics>,
@@ -60,14 +71,16 @@ impl Pages {
         lineage: Lineage,
         metrics: Arc<ConsolidationMetrics>,
         overflow: Overflow,
+        cache_bytes: u64,
     ) -> Pages {
         let page_size = AtomicUsize::new(index.header.page_size.bytes());
         let versions = Versions::new(index, lineage);
         publish_sizes(&metrics, &versions);
-        let state =
-            State { versions, pins: Pins::default(), carried: Carried::default(), hot: HotPages::default() };
+        let visible = CachePadded::new(AtomicU64::new(versions.visible.get()));
+        let state = State { versions, pins: Pins::default(), carried: Carried::default() };
         let state = CachePadded::new(Mutex::new(state));
-        Pages { database, log, state, moves: AtomicU64::new(0), page_size, metrics, overflow }
+        let cache = Cache::new(cache_bytes);
+        Pages { database, log, state, cache, visible, moves: AtomicU64::new(0), page_size, metrics, overflow }
     }
 
     pub(in crate::wal) fn database(&self) -> &File {
@@ -95,7 +108,9 @@ impl Pages {
         let mut state = self.state.lock();
         let admission = decide(&state.versions)?;
         if let Admission::Accepted(commit) = &admission {
+            let start = state.versions.index.pages().len() as u32;
             state.versions.push(commit);
+            self.cache.note_commits(&state.versions.index, start);
         }
         Ok(admission)
     }
@@ -105,6 +120,7 @@ impl Pages {
     pub(in crate::wal) fn make_durable(&self, last: Lsn, acknowledge: &dyn Fn()) -> bool {
         let mut state = self.state.lock();
         let is_idle = state.versions.make_durable(last);
+        self.visible.store(state.versions.visible.get(), SeqCst);
         acknowledge();
         publish_sizes(&self.metrics, &state.versions);
         is_idle
@@ -115,12 +131,31 @@ impl Pages {
     pub(in crate::wal) fn make_visible(&self, last: Lsn) {
         let versions = &mut self.state.lock().versions;
         versions.visible = versions.visible.max(last);
+        self.visible.store(versions.visible.get(), SeqCst);
+    }
+
+    pub(super) fn visible(&self) -> Lsn {
+        Lsn::new(self.visible.load(SeqCst))
+    }
+
+    #[cfg(any(feature = "vfs", all(test, walfold_loom)))]
+    pub(super) fn add_lease(&self) -> Arc<Lease> {
+        let lease = Arc::new(Lease::new());
+        self.state.lock().pins.leases.push(Arc::clone(&lease));
+        lease
+    }
+
+    #[cfg(any(feature = "vfs", all(test, walfold_loom)))]
+    pub(super) fn remove_lease(&self, lease: &Arc<Lease>) {
+        self.state.lock().pins.leases.retain(|other| !Arc::ptr_eq(other, lease));
     }
 
     /// Indexes other processes' commits. Returns the last LSN and the database's size after it.
     pub(in crate::wal) fn adopt(&self, pages: &[u32], commits: &[CommitMark]) -> (Lsn, u32) {
         let versions = &mut self.state.lock().versions;
+        let start = versions.index.pages().len() as u32;
         versions.adopt(pages, commits);
+        self.cache.note_commits(&versions.index, start);
         (versions.index.last(), versions.index.at(versions.index.last()).page_count)
     }
 
@@ -160,12 +195,35 @@ impl Pages {
     }
 
     pub(in crate::wal) fn oldest_pin(&self) -> Option<Lsn> {
-        self.state.lock().pins.oldest()
+        let mut state = self.state.lock();
+        let (freed, oldest) = (state.revoke_leases(), state.pins.oldest());
+        drop((state, freed));
+        oldest
     }
 
-    /// Reads `page` as of `lsn`, which is pinned, or else the caller is the checkpoint. With `remember`,
-    /// the page is likely to be read again soon.
-    pub(in crate::wal) fn read(&self, lsn: Lsn, page: u32, buf: &mut [u8], remember: bool) -> Result<()> {
+    /// Has `read` put `page` as of `lsn`, which is pinned, in `buf`, unless the cache has it.
+    pub(super) fn read_cached(
+        &self,
+        version: (u32, Lsn),
+        buf: &mut (impl Buffer + ?Sized),
+        read: impl FnOnce(&mut [u8]) -> Result<()>,
+    ) -> Result<()> {
+        let lookup = self.cache.look(version, buf.size(), |image| buf.copy(image));
+        match lookup {
+            Lookup::Found => return Ok(()),
+            Lookup::NoSlot => self.inspect(|versions| self.cache.make_slot(version.0, &versions.index)),
+            Lookup::Missed | Lookup::MissedAgain => {}
+        }
+        let bytes = buf.bytes();
+        read(bytes)?;
+        if lookup == Lookup::MissedAgain {
+            self.cache.keep(version, bytes);
+        }
+        Ok(())
+    }
+
+    /// Reads `page` as of `lsn`, which is pinned, or else the caller is the checkpoint.
+    pub(in crate::wal) fn read(&self, lsn: Lsn, page: u32, buf: &mut [u8]) -> Result<()> {
         loop {
             let state = self.state.lock();
             let page_size = state.versions.index.header.page_size;
@@ -185,17 +243,10 @@ impl Pages {
                 drop(state);
                 return frames.read(slot, buf);
             }
-            if let Some(image) = state.hot.get((page, location, moves), buf.len()) {
-                buf.copy_from_slice(image);
-                return Ok(());
-            }
             drop(state);
 
             let read = self.read_at(location, page_size, page, buf);
             if !self.moved_since(moves) {
-                if remember && read.is_ok() {
-                    self.state.lock().hot.put((page, location, moves), buf);
-                }
                 return read;
             }
         }
@@ -261,16 +312,17 @@ impl Pages {
     /// Saves what older pins see and a copy up to `target` would overwrite: all of it, or nothing.
     pub(in crate::wal) fn carry(&self, storage: &dyn Storage, target: Lsn) -> Result<()> {
         let mut guard = self.state.lock();
+        let freed = guard.revoke_leases();
         let State { versions, pins, carried, .. } = &mut *guard;
         let spare = carried.sort_out(pins);
         let needs = carried.needs(&versions.index, pins, versions.copied, target);
         let (in_memory, mut scratch) = (carried.memory_left() / self.page_size(), carried.scratch.clone());
-        drop((guard, spare));
+        drop((guard, spare, freed));
         let Some(first) = needs.first().map(|need| need.pin) else { return Ok(()) };
 
         let (mut images, mut buf) = (Vec::with_capacity(needs.len()), vec![0; self.page_size()]);
         for need in &needs {
-            self.read(need.pin, need.page, &mut buf, false)?;
+            self.read(need.pin, need.page, &mut buf)?;
             images.push(if images.len() < in_memory {
                 Image::Memory(buf[..].into())
             } else {
@@ -310,6 +362,9 @@ impl Pages {
     ) {
         let mut state = self.state.lock();
         self.announce_move(&state);
+        if matches!(start, Start::Beyond { .. }) {
+            self.cache.note_unknown_change(header.base().max(state.versions.index.last().plus(1)));
+        }
         let forgotten = state.versions.begin_generation(header, start);
         self.page_size.store(header.page_size.bytes(), Relaxed);
         publish_sizes(&self.metrics, &state.versions);

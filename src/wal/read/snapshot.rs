@@ -1,12 +1,17 @@
 //! [`Snapshot`]: the database as of one LSN.
 
+use std::sync::Arc;
+
 use super::Versions;
+use super::cache::Buffer;
+use super::lease::Lease;
 use super::pages::Pin;
 use crate::error::{Error, Result};
 use crate::format::PageSize;
 use crate::lsn::{Lsn, Position};
 use crate::wal::Wal;
 use crate::wal::link::{self, Link};
+use crate::wal::shared::Shared;
 
 /// A stable view of the durable commits. It is cheap to take, and reading holds no lock over I/O.
 ///
@@ -22,6 +27,8 @@ pub struct Snapshot {
     page_count: u32,
     /// Why it could not be taken of a shared log.
     refusal: Option<Box<Error>>,
+    /// It takes the pin over afterwards.
+    lease: Option<Arc<Lease>>,
 }
 
 impl Wal {
@@ -61,17 +68,31 @@ impl Wal {
 
     fn counted_pin(&self, choose: impl FnOnce(&Versions) -> Lsn) -> Snapshot {
         let shared = self.shared();
-        let Pin { position, page_size, page_count } = if shared.coordinator.process.is_left() {
+        let pin = if shared.coordinator.process.is_left() {
             let page_size = PageSize::new(self.page_size()).unwrap_or(PageSize::DEFAULT);
             Pin { position: self.durable_lsn().into(), page_size, page_count: 0 }
         } else {
             shared.pages.pin(choose)
         };
-        Snapshot { wal: self.clone(), page_size, position, page_count, refusal: None }
+        Snapshot::new(self.clone(), pin, None)
     }
 }
 
 impl Snapshot {
+    pub(super) fn new(
+        wal: Wal,
+        Pin { position, page_size, page_count }: Pin,
+        lease: Option<Arc<Lease>>,
+    ) -> Snapshot {
+        Snapshot { wal, page_size, position, page_count, refusal: None, lease }
+    }
+
+    pub(super) fn unpin(shared: &Shared, lsn: Lsn) {
+        if !shared.coordinator.process.is_left() && shared.pages.unpin(lsn) {
+            shared.watch.readers_moved(shared);
+        }
+    }
+
     /// The last commit that it sees.
     pub fn lsn(&self) -> Lsn {
         self.position.lsn()
@@ -98,21 +119,32 @@ impl Snapshot {
     /// [`Error::PageZero`], [`Error::PageBeyondSize`], [`Error::WrongPageLength`], [`Error::Io`],
     /// [`Error::Poisoned`] or [`Error::Closed`].
     pub fn read_page(&self, page: u32, buf: &mut [u8]) -> Result<()> {
-        self.read(page, buf, false)
+        self.check(page, buf.len())?;
+        self.read_files(page, buf)
     }
 
-    /// With `remember`, the page is likely to be read again soon.
-    pub(in crate::wal) fn read(&self, page: u32, buf: &mut [u8], remember: bool) -> Result<()> {
+    /// As [`read_page`](Self::read_page), for a page that may well be read again soon.
+    pub(crate) fn read_cached(&self, page: u32, buf: &mut (impl Buffer + ?Sized)) -> Result<()> {
         let shared = self.wal.shared();
-        shared.coordinator.process.check()?;
-        self.page_size.check(page, buf.len())?;
+        self.check(page, buf.size())?;
+        shared.pages.read_cached((page, self.lsn()), buf, |buf| self.read_files(page, buf))?;
+        shared.coordinator.check_open()
+    }
+
+    fn check(&self, page: u32, len: usize) -> Result<()> {
+        self.wal.shared().coordinator.process.check()?;
+        self.page_size.check(page, len)?;
         if page > self.page_count {
             return Err(Error::PageBeyondSize { page, page_count: self.page_count });
         }
-        self.refusal.iter().try_for_each(|refusal| Err(Error::clone(refusal)))?;
+        self.refusal.iter().try_for_each(|refusal| Err(Error::clone(refusal)))
+    }
+
+    fn read_files(&self, page: u32, buf: &mut [u8]) -> Result<()> {
+        let shared = self.wal.shared();
         loop {
             let before = shared.link().map(|link| (link, link::generation(link)));
-            let read = shared.pages.read(self.lsn(), page, buf, remember);
+            let read = shared.pages.read(self.lsn(), page, buf);
             // After the read: closing checkpoints with no regard for snapshots.
             shared.coordinator.check_open()?;
             if before
@@ -127,9 +159,15 @@ impl Snapshot {
 impl Drop for Snapshot {
     fn drop(&mut self) {
         let shared = self.wal.shared();
-        if !shared.coordinator.process.is_left() && shared.pages.unpin(self.lsn()) {
+        let Some(lease) = &self.lease else {
+            Snapshot::unpin(shared, self.lsn());
+            return shared.link().into_iter().for_each(|link| link::release(link, shared));
+        };
+        lease.put_down(self.lsn());
+        if shared.pages.visible() != self.lsn() && !shared.coordinator.process.is_left() {
+            // Whoever may have revoked it first has told nobody.
+            lease.revoke().map(|lsn| shared.pages.unpin(lsn));
             shared.watch.readers_moved(shared);
         }
-        shared.link().into_iter().for_each(|link| link::release(link, shared));
     }
 }

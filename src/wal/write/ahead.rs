@@ -12,7 +12,7 @@ use crate::lsn::Lsn;
 use crate::wal::{Snapshot, Transaction, Wal, link};
 
 /// The writer's turn among this process's writers.
-pub(crate) struct OwnTurn(Turn);
+pub(crate) struct OwnTurn(pub(super) Turn);
 
 impl Wal {
     /// The first half of [`begin_exclusive_async`](Self::begin_exclusive_async), but that a running
@@ -25,6 +25,11 @@ impl Wal {
     /// Whether polling [`queue_for_turn`](Self::queue_for_turn) would get it, woken or not.
     pub(crate) fn is_turn_free(&self) -> bool {
         !self.shared().turns.is_taken()
+    }
+
+    /// Whether to spin for it: its holder seems to be running on another core.
+    pub(crate) fn is_turn_coming(&self) -> bool {
+        self.shared().turns.may_be_running()
     }
 
     /// The second, on this thread. While another process is writing, `wait_until` says how long to go on.

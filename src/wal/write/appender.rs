@@ -93,11 +93,30 @@ impl Appender {
         if self.database_is_empty.load(Relaxed) {
             return Ok(false);
         }
-        if log.written_lsn().plus(1) == lsn && log.has_room_before_sync(&commit.frames) {
+        if log.written_lsn().plus(1) == lsn && log.has_room_before_sync(commit.frames.log_bytes()) {
             let tally = log.write(std::slice::from_ref(commit))?;
             log.metrics.record_commits(tally);
         }
         Ok(log.written_lsn() >= lsn)
+    }
+
+    /// Writes as many as the format allows of the commits that `after` has for the last written LSN, if a sync
+    /// is under way and nobody else is writing.
+    pub(super) fn write_early(&self, after: impl FnOnce(Lsn) -> Vec<Commit>) -> Result<()> {
+        let log = self.end()?.log.try_lock();
+        let Some(mut log) = log.filter(|log| log.is_syncing() && !self.database_is_empty.load(Relaxed))
+        else {
+            return Ok(());
+        };
+        let (commits, mut bytes) = (after(log.written_lsn()), 0);
+        let fitting = commits.iter().take_while(|commit| {
+            bytes += commit.frames.log_bytes();
+            log.has_room_before_sync(bytes)
+        });
+        let fitting = fitting.count();
+        let tally = log.write(&commits[..fitting])?;
+        log.metrics.record_commits(tally);
+        Ok(())
     }
 
     /// SQLite deletes the log of an empty database, so the database gets a page of zeros before

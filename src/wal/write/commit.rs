@@ -6,7 +6,7 @@ use std::task::ready;
 use std::time::{Duration, Instant};
 
 use super::admit::admit;
-use super::turn::Turn;
+use super::turn::{Order, Turn};
 use crate::batch::TransactionFrameBatch;
 use crate::commit::{
     Admission, Admit, CommitOutcome, ConsolidationPhase, Durability, Epoch, Intent, Receipt, Ticket,
@@ -106,7 +106,7 @@ impl Wal {
     pub async fn submit_async(&self, batch: TransactionFrameBatch) -> Result<Ticket> {
         let mut submitted = self.submit_in_turn(&batch, None).await;
         if matches!(submitted, Err(Error::QueueFull)) {
-            let turn = self.shared().turns.take_async().await;
+            let turn = self.shared().turns.take_in(Order::Passing).await;
             submitted = self.submit_in_turn(&batch, Some(&turn)).await;
         }
         if let Some(read) = self.conclude(batch, &submitted) {
@@ -193,7 +193,10 @@ impl Wal {
         };
         let mut submitted = submit(None);
         if matches!(submitted, Err(Error::QueueFull)) {
-            submitted = shared.turns.take(shared.options.turn_timeout).and_then(|turn| submit(Some(&turn)));
+            submitted = shared
+                .turns
+                .take(Order::Passing, shared.options.turn_timeout)
+                .and_then(|turn| submit(Some(&turn)));
         }
         if let Some(read) = self.conclude(batch, &submitted) {
             drop(self.wait_for_lsn(read));
@@ -209,7 +212,7 @@ impl Wal {
         batch.snapshot.as_ref().filter(|read| read.origin == self.shared().origin).map(|read| read.lsn)
     }
 
-    fn admit(&self, batch: &TransactionFrameBatch, turn: Option<&Turn>) -> impl Admit {
+    pub(super) fn admit(&self, batch: &TransactionFrameBatch, turn: Option<&Turn>) -> impl Admit {
         move |_, page_count| admit(self.shared(), batch, turn.or(turn_of(batch)), page_count)
     }
 

@@ -6,6 +6,9 @@ mod ahead;
 mod appender;
 mod commit;
 mod conflict;
+#[cfg(feature = "vfs")]
+#[cfg_attr(not(feature = "sqlite"), allow(dead_code))]
+mod merged;
 mod sink;
 mod transaction;
 mod turn;

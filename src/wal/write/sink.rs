@@ -62,6 +62,18 @@ impl Sink for Parts {
         }
     }
 
+    /// A shared log is written under the baton, by its flusher.
+    fn write_early(&self, last: Lsn) -> Result<()> {
+        if self.link.get().is_some() {
+            return Ok(());
+        }
+        self.appender.write_early(|written| {
+            self.pages.inspect(|versions| {
+                versions.own_after(written).take(last.since(written) as usize).cloned().collect()
+            })
+        })
+    }
+
     fn writers_in_line(&self) -> usize {
         self.turns.waiting()
     }

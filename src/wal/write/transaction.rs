@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use super::turn::Turn;
+use super::turn::{Order, Turn};
 use crate::batch::{Permit, SizeAfter, Staging, TransactionConflictSnapshot, TransactionFrameBatch};
 use crate::error::{Error, Result};
 use crate::format::PageSize;
@@ -112,7 +112,7 @@ impl Wal {
     pub fn begin_exclusive_timeout(&self, timeout: Duration) -> Result<Transaction> {
         self.shared().coordinator.check_open()?;
         let deadline = self.shared().link().and_then(|_| Instant::now().checked_add(timeout));
-        let turn = self.shared().turns.take(timeout)?;
+        let turn = self.shared().turns.take(Order::Strict, timeout)?;
         self.begin_with(Some(turn.with_entry(self.enter(deadline)?)))
     }
 
@@ -122,7 +122,7 @@ impl Wal {
     /// As [`begin`](Self::begin).
     pub async fn begin_exclusive_async(&self) -> Result<Transaction> {
         self.shared().coordinator.check_open()?;
-        let turn = self.shared().turns.take_async().await;
+        let turn = self.shared().turns.take_in(Order::Strict).await;
         self.begin_with(Some(turn.with_entry(self.enter_async().await?)))
     }
 
@@ -188,7 +188,7 @@ impl Transaction {
             buf.fill(0);
             return Ok(());
         }
-        self.base.read(page, buf, self.turn.is_some())
+        if self.turn.is_some() { self.base.read_cached(page, buf) } else { self.base.read_page(page, buf) }
     }
 
     /// Stages `image` as page `page`, from 1. Past the end it grows the database; pages skipped over
@@ -301,6 +301,13 @@ impl Transaction {
             base.wal.wait_for_lsn(base.lsn())?;
         }
         Ok(base)
+    }
+
+    /// The caller submits with it, and has to wait for what the transaction read.
+    #[cfg(feature = "vfs")]
+    pub(super) fn take_turn(&mut self) -> Result<Turn> {
+        self.observed.any.store(false, Relaxed);
+        self.turn.take().ok_or(Error::NotAllowed { reason: "the transaction is not exclusive" })
     }
 
     /// Leaves it to the caller to wait for what the transaction began from.

@@ -9,12 +9,13 @@
 
 use std::future::poll_fn;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use crate::error::{Error, Result};
-use crate::storage::Process;
+use crate::storage::{Process, current_core};
 use crate::sync::{AtomicU64, Key, Mutex, WaitQueue, block_on_eagerly, now, plain, wake_all};
 use crate::wal::link::Entry;
 
@@ -24,7 +25,13 @@ const STAY_AWAKE: Duration = Duration::from_micros(200);
 /// How often the first in line can be overtaken.
 const MOST_OVERTAKEN: u32 = if cfg!(all(test, walfold_loom)) { 1 } else { 32 };
 
+/// In place of a core: the turn has been handed to a claim that has yet to take it up.
+const ASLEEP: u32 = u32::MAX;
+const SOME_CORE: u32 = u32::MAX - 1;
+
 const NOBODY: u64 = 0;
+/// In the id of a [passing](Order::Passing) claim.
+const PASSING: u64 = 1 << 63;
 /// The log is closed or poisoned. All may pass, to hear that from their next call.
 const EVERYBODY: u64 = u64::MAX;
 
@@ -34,6 +41,9 @@ pub(in crate::wal) enum Order {
     Strict,
     /// It takes a turn that it finds free. When it is first, the turn is left free for it.
     Loose,
+    /// As `Strict`, for an optimistic submitter that only waits for an exclusive transaction to end. Others like
+    /// it may submit while it has the turn, or each would queue behind the last for ever.
+    Passing,
 }
 
 /// While the turn is free and anybody waits, the first is loose and has been woken.
@@ -54,7 +64,7 @@ impl Line {
     /// Who gets a turn that has come free, and whom to wake.
     fn serve(&mut self) -> (u64, [Option<Waker>; 2]) {
         match self.claims.first() {
-            Some((_, &(id, order))) if order == Order::Strict || self.overtaken >= MOST_OVERTAKEN => {
+            Some((_, &(id, order))) if order != Order::Loose || self.overtaken >= MOST_OVERTAKEN => {
                 self.overtaken = 0;
                 (id, [self.claims.take_first().map(|(_, waker)| waker), self.rouse_first()])
             }
@@ -67,6 +77,8 @@ impl Line {
 pub(in crate::wal) struct Turns {
     /// Changes only under `queue`'s lock.
     holder: AtomicU64,
+    /// The core on which the holder took the turn up. A hint.
+    core: AtomicU32,
     queue: Mutex<Line>,
     process: Process,
 }
@@ -87,6 +99,7 @@ impl Turns {
     pub(in crate::wal) fn new() -> Arc<Turns> {
         Arc::new(Turns {
             holder: AtomicU64::new(NOBODY),
+            core: AtomicU32::new(ASLEEP),
             queue: Mutex::default(),
             process: Process::current(),
         })
@@ -95,29 +108,26 @@ impl Turns {
     /// Whether a submitter that has `turn`, or none, would cut in on an exclusive transaction.
     pub(super) fn is_anothers(&self, turn: Option<&Turn>) -> bool {
         let holder = self.holder.load(Acquire);
-        ![NOBODY, EVERYBODY].contains(&holder) && turn.is_none_or(|turn| turn.id != holder)
-    }
-
-    pub(in crate::wal) async fn take_async(self: &Arc<Self>) -> Turn {
-        self.take_in(Order::Strict).await
+        holder != NOBODY && holder & PASSING == 0 && turn.is_none_or(|turn| turn.id != holder)
     }
 
     pub(in crate::wal) async fn take_in(self: &Arc<Self>, order: Order) -> Turn {
         static NEXT: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(NOBODY + 1);
         let mut turn = Turn {
             turns: Arc::clone(self),
-            id: NEXT.fetch_add(1, Relaxed),
+            id: NEXT.fetch_add(1, Relaxed) | if order == Order::Passing { PASSING } else { 0 },
             order,
             place: None,
             entry: plain::Mutex::default(),
         };
         poll_fn(|context| turn.poll(context)).await;
         turn.place = None;
+        self.core.store(current_core().unwrap_or(SOME_CORE), Relaxed);
         turn
     }
 
-    pub(in crate::wal) fn take(self: &Arc<Self>, timeout: Duration) -> Result<Turn> {
-        block_on_eagerly(self.take_async(), now().checked_add(timeout), STAY_AWAKE)
+    pub(in crate::wal) fn take(self: &Arc<Self>, order: Order, timeout: Duration) -> Result<Turn> {
+        block_on_eagerly(self.take_in(order), now().checked_add(timeout), STAY_AWAKE)
             .ok_or(Error::Timeout { waiting_for: "the writer's turn, which an exclusive transaction holds" })
     }
 
@@ -126,6 +136,7 @@ impl Turns {
         let mut queue = self.queue.lock();
         if self.holder.load(Acquire) == holder {
             let (next, wakers) = queue.serve();
+            self.core.store(if next == NOBODY { SOME_CORE } else { ASLEEP }, Relaxed);
             self.holder.store(next, Release);
             drop(queue);
             wake_all(wakers.into_iter().flatten());
@@ -133,7 +144,14 @@ impl Turns {
     }
 
     pub(in crate::wal) fn is_taken(&self) -> bool {
-        self.is_anothers(None)
+        ![NOBODY, EVERYBODY].contains(&self.holder.load(Acquire))
+    }
+
+    /// Whether the holder may be running beside this thread. If not, spinning would only keep it from its core.
+    #[cfg(feature = "vfs")]
+    pub(super) fn may_be_running(&self) -> bool {
+        let core = self.core.load(Relaxed);
+        core != ASLEEP && Some(core) != current_core()
     }
 
     pub(in crate::wal) fn waiting(&self) -> usize {
@@ -225,10 +243,10 @@ mod tests {
     fn a_loose_claim_is_overtaken_only_so_often_and_a_strict_one_never() {
         for (order, most) in [(Order::Loose, MOST_OVERTAKEN as usize), (Order::Strict, 0)] {
             let turns = Turns::new();
-            let (holder, mut sleeper) = (poll(turns.take_async()), pin!(turns.take_in(order)));
+            let (holder, mut sleeper) = (poll(turns.take_in(Order::Strict)), pin!(turns.take_in(order)));
             assert!(poll(&mut sleeper).is_pending());
             drop(holder);
-            assert!(poll(turns.take_async()).is_pending());
+            assert!(poll(turns.take_in(Order::Strict)).is_pending());
             let overtakes = (0..1000).take_while(|_| poll(turns.take_in(Order::Loose)).is_ready());
             assert_eq!(overtakes.count(), most);
             assert!(poll(sleeper).is_ready());

@@ -9,7 +9,8 @@ use super::control::control;
 use super::database_file::{DatabaseFile, Route, Stay};
 use super::parent::check;
 use super::types::{FilePointer, Methods};
-use super::{CHARACTERISTICS, Handle, SECTOR_SIZE, guarded, zeroed};
+use super::{CHARACTERISTICS, Handle, SECTOR_SIZE, Target, guarded};
+use crate::Buffer;
 use crate::engines::vfs::codes::*;
 use crate::engines::vfs::failure::{Failure, Outcome};
 use crate::engines::vfs::file::File;
@@ -115,9 +116,12 @@ macro_rules! route {
 unsafe extern "C" fn read(file: FilePointer, buf: *mut c_void, len: c_int, offset: i64) -> c_int {
     // SAFETY: an open file, and a buffer of `len` bytes.
     unsafe {
-        let bytes = zeroed(buf, len);
         with(file, IOERR_READ, |it| {
-            route!(it, read(buf, len, offset), |file| file.read(bytes, offset as u64))
+            if matches!(it.route, Route::Refused(_)) {
+                // A short read leaves zeros.
+                Target::new(buf, len).bytes();
+            }
+            route!(it, read(buf, len, offset), |file| file.read(&mut Target::new(buf, len), offset as u64))
         })
     }
 }

@@ -19,6 +19,7 @@ mod types;
 mod vfs;
 
 use std::ffi::{c_int, c_void};
+use std::mem::MaybeUninit;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::slice;
 
@@ -29,6 +30,7 @@ pub(in crate::engines) use vfs::register;
 
 use super::codes::{IOCAP_POWERSAFE_OVERWRITE, IOCAP_SAFE_APPEND, IOCAP_SEQUENTIAL, IOERR_CLOSE, OK};
 use super::failure::Outcome;
+use crate::Buffer;
 
 /// Nothing that SQLite writes can tear, so it need not pad, reorder or patch its journal or its log.
 const CHARACTERISTICS: c_int = IOCAP_POWERSAFE_OVERWRITE | IOCAP_SAFE_APPEND | IOCAP_SEQUENTIAL;
@@ -70,12 +72,30 @@ fn guarded(api: &Api, fallback: c_int, call: impl FnOnce() -> Outcome) -> c_int 
     catch_unwind(AssertUnwindSafe(code)).unwrap_or(fallback)
 }
 
-/// # Safety
-/// `buf` has room for `len` bytes, for `'a`.
-unsafe fn zeroed<'a>(buf: *mut c_void, len: c_int) -> &'a mut [u8] {
-    // SAFETY: the caller's promise, and they are initialized first.
-    unsafe {
-        buf.write_bytes(0, len as usize);
-        slice::from_raw_parts_mut(buf.cast(), len as usize)
+/// Where SQLite wants bytes read to. It need not be initialized.
+struct Target<'a>(&'a mut [MaybeUninit<u8>]);
+
+impl Target<'_> {
+    /// # Safety
+    /// `buf` has room for `len` bytes, for as long as this lives.
+    unsafe fn new(buf: *mut c_void, len: c_int) -> Self {
+        // SAFETY: the caller's promise.
+        Target(unsafe { slice::from_raw_parts_mut(buf.cast(), len as usize) })
+    }
+}
+
+impl Buffer for Target<'_> {
+    fn size(&self) -> usize {
+        self.0.len()
+    }
+
+    fn copy(&mut self, image: &[u8]) {
+        self.0.write_copy_of_slice(image);
+    }
+
+    fn bytes(&mut self) -> &mut [u8] {
+        self.0.fill(MaybeUninit::new(0));
+        // SAFETY: it is initialized now.
+        unsafe { self.0.assume_init_mut() }
     }
 }

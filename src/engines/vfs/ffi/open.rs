@@ -94,11 +94,10 @@ const NEEDS_LOCKS: Failure = Failure::refused(
 /// # Safety
 /// `db` is an open connection of `api`, and this thread's.
 pub(in crate::engines) unsafe fn main_database(api: &Api, db: Connection) -> Outcome<Option<Arc<Shared>>> {
-    let (mut file, mut outcome): (FilePointer, _) = (null_mut(), Ok(None));
-    // SAFETY: the caller's promise. SQLite answers this itself, without calling the file.
+    let mut outcome = Ok(None);
+    // SAFETY: the caller's promise.
     unsafe {
-        (api.file_control)(db, c"main".as_ptr(), FCNTL_FILE_POINTER, (&raw mut file).cast());
-        if methods::is_ours(file) {
+        if let Some(file) = main_file(api, db) {
             check(with(file, CANTOPEN, |database| {
                 outcome = database.settle().map(|()| database.shared().cloned());
                 Ok(())
@@ -106,6 +105,39 @@ pub(in crate::engines) unsafe fn main_database(api: &Api, db: Connection) -> Out
         }
     }
     outcome
+}
+
+/// Runs `call` on the main database of `db`, which we serve.
+///
+/// # Safety
+/// Likewise.
+#[cfg(feature = "sqlite")]
+pub(in crate::engines) unsafe fn with_main_file<T>(
+    api: &Api,
+    db: Connection,
+    call: impl FnOnce(&mut crate::engines::vfs::file::File) -> Outcome<T>,
+) -> Outcome<T> {
+    let mut outcome = Err(Failure::Code(IOERR));
+    let call = |file: &mut _| {
+        outcome = call(file);
+        Ok(())
+    };
+    // SAFETY: the caller's promise.
+    unsafe { main_file(api, db).map(|file| served(file, IOERR, call)) };
+    outcome
+}
+
+/// `None` unless it is ours.
+///
+/// # Safety
+/// Likewise.
+unsafe fn main_file(api: &Api, db: Connection) -> Option<FilePointer> {
+    let mut file: FilePointer = null_mut();
+    // SAFETY: the caller's promise. SQLite answers this itself, without calling the file.
+    unsafe {
+        (api.file_control)(db, c"main".as_ptr(), FCNTL_FILE_POINTER, (&raw mut file).cast());
+        methods::is_ours(file).then_some(file)
+    }
 }
 
 /// As [`main_database`], for a new connection. It also gives an empty database the page size of its options.

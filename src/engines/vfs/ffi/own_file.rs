@@ -6,7 +6,8 @@ use std::slice;
 
 use super::methods::served;
 use super::types::{FilePointer, Methods};
-use super::{Api, CHARACTERISTICS, Handle, SECTOR_SIZE, guarded, zeroed};
+use super::{Api, CHARACTERISTICS, Handle, SECTOR_SIZE, Target, guarded};
+use crate::Buffer;
 use crate::engines::vfs::codes::*;
 use crate::engines::vfs::failure::Outcome;
 use crate::engines::vfs::spool::Spool;
@@ -68,8 +69,8 @@ impl Drop for OwnFile {
 
 unsafe extern "C" fn read(file: FilePointer, buf: *mut c_void, len: c_int, offset: i64) -> c_int {
     // SAFETY: an open file, and a buffer of `len` bytes.
-    let (file, buf) = unsafe { (Handle::<OwnFile>::state(file), zeroed(buf, len)) };
-    file.look(IOERR_READ, |spool| spool.read(buf, offset as u64))
+    let (file, mut target) = unsafe { (Handle::<OwnFile>::state(file), Target::new(buf, len)) };
+    file.look(IOERR_READ, |spool| spool.read(target.bytes(), offset as u64))
 }
 
 unsafe extern "C" fn size(file: FilePointer, out: *mut i64) -> c_int {

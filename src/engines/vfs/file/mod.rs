@@ -6,6 +6,7 @@
 //! | `read` | bytes from pages |
 //! | `rollback_mode` | SQLite's calls outside WAL mode |
 //! | `wal_mode`, `checkpoint` | its calls in WAL mode |
+//! | `merge` | several transactions as one commit |
 //! | `own_log`, `own_index` | the connection's own log and wal-index |
 //!
 //! The invariants:
@@ -17,6 +18,8 @@
 //!    drop its cache.
 
 mod checkpoint;
+#[cfg_attr(not(feature = "sqlite"), allow(dead_code))]
+mod merge;
 mod own_index;
 mod own_log;
 mod read;
@@ -26,18 +29,24 @@ mod wal_mode;
 
 use std::sync::Arc;
 
+use merge::Merge;
+#[cfg(feature = "sqlite")]
+pub(in crate::engines) use merge::Submitted;
 use view::{Retry, View};
 use wal_mode::WalMode;
 
+use super::failure::Failure;
 use super::ffi::Host;
 use super::first_page::Format;
 use super::settings::Settings;
 use super::shared::Shared;
-use crate::Lsn;
+use crate::{Lsn, Reader};
 
 #[derive(Debug)]
-pub(super) struct File {
+pub(in crate::engines) struct File {
     view: View,
+    reader: Reader,
+    merge: Merge,
     retry: Retry,
     /// The statement with which the last transaction queued and then wrote.
     queued_for: Option<u32>,
@@ -66,6 +75,8 @@ impl File {
         settings.hand_requests_to(&shared);
         File {
             view: View::Unlocked,
+            reader: Reader::new(shared.wal()),
+            merge: Merge::No,
             retry: Retry::No,
             queued_for: None,
             cached: None,
@@ -78,8 +89,9 @@ impl File {
     }
 
     /// Gives up the turn and whatever is staged.
-    fn fail(&mut self) {
+    fn fail(&mut self, cause: &Failure) {
         (self.view, self.cached) = (View::Failed, None);
+        self.merge.lose(cause);
     }
 
     pub(super) fn is_in_wal_mode(&self) -> bool {

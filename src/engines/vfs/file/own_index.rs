@@ -13,6 +13,12 @@ const COPIED: usize = 24;
 const READ_MARKS: usize = 25;
 const ATTEMPTED: usize = 32;
 
+/// The page of each frame, and then a hash table of them with two slots in each word.
+const PAGES: usize = 34;
+const SLOTS: usize = 4096;
+const SLOT_WORDS: usize = 4096;
+const HASH_FACTOR: u32 = 383;
+
 const VERSION: u32 = 3_007_000;
 const UNUSED_MARK: u32 = u32::MAX;
 
@@ -61,6 +67,25 @@ impl OwnIndex {
             self.set(HEADER_WORDS + at, word);
         }
         self.set_copied(frames);
+    }
+
+    /// As [`publish`](Self::publish), for a log with one frame that holds no page. Before a log's first frame SQLite
+    /// would clear 32 KiB and draw random salts, which takes a fifth of a short transaction.
+    pub(super) fn publish_begun(&self, heading: Heading) {
+        self.clear_frames();
+        self.publish(Heading { frames: 1, ..heading });
+        self.set(COPIED, 0);
+    }
+
+    /// SQLite clears a later region itself, as it enters it.
+    fn clear_frames(&self) {
+        for at in (PAGES..SLOTS).take_while(|at| *at == PAGES || self.get(*at) != 0) {
+            // The page's slot is the first that was free from here on. Each run of words goes as a whole.
+            let home = self.get(at).wrapping_mul(HASH_FACTOR) as usize / 2;
+            let words = (home..home + SLOT_WORDS).map(|word| SLOTS + word % SLOT_WORDS);
+            words.take_while(|word| self.get(*word) != 0).for_each(|word| self.set(word, 0));
+            self.set(at, 0);
+        }
     }
 
     /// The frames that SQLite has committed.

@@ -40,6 +40,12 @@ impl OwnLog {
         self.page_size
     }
 
+    /// Goes on after a first frame that SQLite neither writes nor reads.
+    pub(super) fn begin(&mut self, page_size: usize) {
+        (self.page_size, self.committed) = (page_size, 1);
+        self.bytes.truncate(HEADER_LEN + self.frame_len());
+    }
+
     /// Returns the commit that this write completes, if any.
     pub(super) fn write(&mut self, bytes: &[u8], offset: u64) -> Outcome<Option<CommitFrame>> {
         let awaited = self.awaited.take();

@@ -1,6 +1,7 @@
 //! Reading bytes from pages.
 
 use super::{File, Pretence, View};
+use crate::Buffer;
 use crate::engines::vfs::codes::IOERR_SHORT_READ;
 use crate::engines::vfs::failure::{FAILED, Failure, Outcome};
 use crate::engines::vfs::first_page::{Header, VERSION};
@@ -16,7 +17,7 @@ impl View {
 
     fn read_page(&self, page: u32, buf: &mut [u8]) -> Outcome {
         match self {
-            View::Reading(snapshot) | View::CommittedEarly(snapshot) => Ok(snapshot.read_page(page, buf)?),
+            View::Reading(snapshot) | View::CommittedEarly(snapshot) => Ok(snapshot.read_cached(page, buf)?),
             View::Entitled(writer) | View::Writing(writer) => Ok(writer.tx.read_page(page, buf)?),
             View::Unlocked | View::Promised | View::Failed => Err(FAILED),
         }
@@ -31,7 +32,16 @@ impl File {
         self.locked(|file| Ok(u64::from(file.view.page_count()?) * file.page_size() as u64))
     }
 
-    pub(in crate::engines::vfs) fn read(&mut self, buf: &mut [u8], offset: u64) -> Outcome {
+    pub(in crate::engines::vfs) fn read(&mut self, buf: &mut impl Buffer, offset: u64) -> Outcome {
+        if let View::Reading(snapshot) = &self.view
+            && let (page_size, None) = (snapshot.page_size(), self.pretence)
+            && (buf.size(), offset & (page_size as u64 - 1)) == (page_size, 0)
+            && let before = offset >> page_size.ilog2()
+            && before < snapshot.page_count().into()
+        {
+            return Ok(snapshot.read_cached(before as u32 + 1, buf)?);
+        }
+        let buf = buf.bytes();
         let read = self.locked(|file| file.read_bytes(buf, offset));
         let is_version = (offset, buf.len()) == (VERSION.start as u64, VERSION.len());
         if self.pretence.take_if(|pretence| *pretence == Pretence::NewVersion).is_some() && is_version {

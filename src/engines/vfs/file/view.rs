@@ -3,7 +3,7 @@
 use std::time::Duration;
 use std::{mem, thread};
 
-use super::File;
+use super::{File, Merge};
 use crate::engines::vfs::codes::{BUSY, BUSY_SNAPSHOT};
 use crate::engines::vfs::failure::{FAILED, Failure, Outcome};
 use crate::engines::vfs::ffi::Running;
@@ -75,7 +75,7 @@ impl File {
             // The busy handler counts this time as spent.
             thread::sleep(time);
         }
-        self.view = View::Reading(wal.visible_snapshot()?);
+        self.view = View::Reading(self.reader.snapshot()?);
         Ok(())
     }
 
@@ -126,6 +126,11 @@ impl File {
 
     /// Commits what the writer has staged, and reads on from there.
     pub(super) fn commit(&mut self) -> Outcome {
+        match self.merge {
+            Merge::No => {}
+            Merge::Open { .. } => return Ok(()),
+            Merge::Lost { .. } => return Err(FAILED),
+        }
         let View::Writing(writer) = mem::replace(&mut self.view, View::Failed) else { return Err(FAILED) };
         self.shared.checkpoint_at(self.settings.automatic_frames);
         let (wal, tx) = (self.shared.wal(), writer.finish()?);
@@ -140,6 +145,9 @@ impl File {
 
     /// Whatever is not committed by now is rolled back.
     pub(super) fn end_writing(&mut self) -> Outcome {
+        if self.merge.is_open() {
+            return Ok(());
+        }
         self.or_fail(|file| {
             file.view = match mem::replace(&mut file.view, View::Failed) {
                 View::Entitled(writer) | View::Writing(writer) => {
@@ -169,6 +177,6 @@ impl File {
     }
 
     pub(in crate::engines::vfs) fn or_fail(&mut self, change: impl FnOnce(&mut File) -> Outcome) -> Outcome {
-        change(self).inspect_err(|_| self.fail())
+        change(self).inspect_err(|cause| self.fail(cause))
     }
 }

@@ -11,7 +11,7 @@ use super::{File, Pretence, View};
 use crate::engines::vfs::codes::{SHM_EXCLUSIVE, SHM_LOCK};
 use crate::engines::vfs::failure::{FAILED, Outcome};
 use crate::engines::vfs::first_page::{Format, Header};
-use crate::engines::vfs::spool::Spool;
+use crate::engines::vfs::spool::{IDLE_BYTES, Spool};
 
 /// The wal-index's locks. The read marks follow the one for recovery.
 const WRITE: c_int = 0;
@@ -64,6 +64,9 @@ impl File {
     }
 
     pub(in crate::engines::vfs) fn close_log(&mut self) -> Outcome {
+        if self.merge.is_open() {
+            self.fail(&FAILED);
+        }
         if self.wal_mode.take().is_some_and(|mode| mode.is_exclusive) && matches!(self.view, View::Unlocked) {
             self.view = View::Promised;
         }
@@ -112,14 +115,23 @@ impl File {
             return Ok(());
         }
         self.begin_reading()?;
+        self.wal_mode()?.is_relocking |= self.renew_heading()?;
+        Ok(())
+    }
+
+    /// Call with a new view. Returns whether SQLite will find that its cache is out of date.
+    pub(super) fn renew_heading(&mut self) -> Outcome<bool> {
         let (is_outdated, heading) = (self.outdates_cache()?, self.heading()?);
         let mode = self.wal_mode()?;
         mode.checkpoint = Checkpoint::None;
-        if is_outdated {
+        // An empty database's page size is chosen with its first frame.
+        if is_outdated && heading.page_count > 0 && heading.page_size <= IDLE_BYTES / 4 {
+            mode.index.publish_begun(heading);
+            mode.log.begin(heading.page_size);
+        } else if is_outdated {
             mode.index.publish(heading);
-            mode.is_relocking = true;
         }
-        Ok(())
+        Ok(is_outdated)
     }
 
     fn unlock_for_reading(&mut self) -> Outcome {
@@ -129,10 +141,19 @@ impl File {
         if mem::take(&mut mode.is_relocking) || mode.is_exclusive || is_writing {
             return Ok(());
         }
-        // The next view has these frames, so SQLite is to read none of them, and start its log afresh.
-        mode.index.set_copied(mode.index.frames());
-        mode.log.bytes.truncate(0);
+        self.shorten_own_log();
         self.end_reading()
+    }
+
+    /// The next view has its frames, so SQLite may be told to read none of them and to start afresh. That costs it
+    /// more than a few frames do. It has no lock.
+    pub(super) fn shorten_own_log(&mut self) {
+        if let Some(mode) =
+            self.wal_mode.as_mut().filter(|mode| mode.log.bytes.len() > IDLE_BYTES as u64 * 3 / 4)
+        {
+            mode.index.set_copied(mode.index.frames());
+            mode.log.bytes.truncate(0);
+        }
     }
 
     fn heading(&self) -> Outcome<Heading> {
@@ -162,7 +183,9 @@ impl File {
     }
 
     fn stage(&mut self, commit: CommitFrame, settles_header: bool) -> Outcome {
-        let page_size = self.wal_mode()?.log.page_size();
+        let log = &self.wal_mode()?.log;
+        let (page_size, frames) = (log.page_size(), commit.frame - log.committed);
+        self.make_room(u64::from(frames) * page_size as u64)?;
         self.writer_for(page_size)?;
         let (Some(mode), writer) = (&self.wal_mode, self.view.writer()?) else { return Err(FAILED) };
         // Page 1 as it was, once that is known to matter.
