@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
@@ -19,6 +20,21 @@ pub fn filled(path: &Path, len: u64) -> Result<File> {
     (0..len).step_by(block.len()).try_for_each(|offset| file.write_all_at(&block, offset))?;
     file.sync_all()?;
     Ok(file)
+}
+
+/// Waits, for a minute at most, until syncs have been prompt for some seconds. A virtual disk can stall long
+/// after it has been given gigabytes.
+pub fn settle(dir: &Path) -> Result<()> {
+    let (file, started) = (filled(&dir.join("probe"), 1)?, Instant::now());
+    let mut stalled = started;
+    while stalled.elapsed() < Duration::from_secs(5) && started.elapsed() < Duration::from_secs(60) {
+        let before = Instant::now();
+        file.write_all_at(image(0), 0).and_then(|()| file.sync_data())?;
+        if before.elapsed() > Duration::from_millis(40) {
+            stalled = Instant::now();
+        }
+    }
+    Ok(())
 }
 
 /// The better of buffered and direct I/O, each for half of the round.

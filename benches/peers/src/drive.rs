@@ -8,6 +8,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow};
 use hdrhistogram::Histogram;
 
+/// After so much, a log has the size that it keeps, as the preallocated peers' have from the start.
+pub const AGE_MIB: u32 = 66;
+
 #[derive(Clone, Copy, Debug)]
 pub struct Round<'a> {
     /// Empty, and removed afterwards.
@@ -18,6 +21,8 @@ pub struct Round<'a> {
     /// The mean of an exponentially distributed pause between operations.
     pub think: Duration,
     pub profile: bool,
+    /// The log starts empty, and is not first given [`AGE_MIB`] of writes.
+    pub is_fresh: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]

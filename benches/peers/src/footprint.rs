@@ -58,8 +58,15 @@ pub fn soak(args: &Args) -> Result<()> {
     let dir = scratch(args)?;
     let (warm_up, think) = (Duration::ZERO, Duration::ZERO);
     let writers = args.writers.first().copied().unwrap_or(16);
-    let round =
-        Round { dir: dir.path(), writers, warm_up, measured: MINUTE * 10, think, profile: args.profile };
+    let round = Round {
+        dir: dir.path(),
+        writers,
+        warm_up,
+        measured: MINUTE * 10,
+        think,
+        profile: args.profile,
+        is_fresh: true,
+    };
     let (sample, ()) = Subject::standard().run_beside(round, |_| {
         (1..=10).try_for_each(|minute| {
             thread::sleep(MINUTE - Duration::from_millis(100));

@@ -4,6 +4,7 @@ mod archive;
 mod device;
 mod drive;
 mod footprint;
+mod host;
 mod logs;
 mod pages;
 mod processes;
@@ -25,9 +26,9 @@ enum Suite {
     Log,
     /// Two threads keep 256 commits in flight
     Pipelined,
-    /// One 100-byte row a commit, beside stock SQLite
+    /// Inserts, updates and transfers, beside stock SQLite and, with that feature, Turso
     Sql,
-    /// The same from several processes
+    /// Inserts from several processes
     Processes,
     /// The commands `walfold` and `litestream`, which must be on the PATH
     Archive,
@@ -37,8 +38,12 @@ enum Suite {
     SqlReads,
     /// Phase timing on, against off
     Timing,
-    /// A new file with no warm-up, a 1 GiB database, and 16-page transactions
+    /// A new log with no warm-up, a 1 GiB database, and 16-page transactions
     Shapes,
+    /// Random pages of a 5 GB database, for 20 s
+    Large,
+    /// Optimistic writers, after one exclusive transaction
+    Convoy,
     /// Writers that pause between commits, under each policy
     Think,
     /// A sync slowed by 5 ms, under each policy
@@ -80,6 +85,18 @@ struct Args {
     /// These writer counts instead of the suite's
     #[arg(long, value_delimiter = ',', value_parser = clap::value_parser!(u32).range(1..=1024))]
     writers: Vec<u32>,
+    /// Only these works of the suite `sql`
+    #[arg(long, value_delimiter = ',')]
+    works: Vec<sql::Work>,
+    /// Start on a new log, which is still growing
+    #[arg(long)]
+    fresh: bool,
+    /// Run beside so many busy processes
+    #[arg(long, default_value_t = 0)]
+    busy: u8,
+    /// A round is run again, for all systems, if the host takes this percentage of the CPU from any
+    #[arg(long, default_value_t = 5.0)]
+    steal: f64,
     /// Time walfold's phases and sub-steps, and print its metrics after each round
     #[arg(long)]
     profile: bool,
@@ -93,7 +110,11 @@ fn main() -> anyhow::Result<()> {
     if let Ok(order) = std::env::var(processes::ORDER) {
         return processes::write(&order);
     }
+    if std::env::var_os(host::SPIN).is_some() {
+        return host::spin();
+    }
     let args = Args::parse();
+    let _busy = (0..args.busy).map(|_| host::start_busy()).collect::<anyhow::Result<Vec<_>>>()?;
     if walfold::storage::OsStorage::is_in_memory(&args.dir)? {
         eprintln!("warning: {} is in memory, where a sync is free", args.dir.display());
     }
@@ -108,6 +129,8 @@ fn main() -> anyhow::Result<()> {
         Suite::SqlReads => sql::reads(&args),
         Suite::Timing => scenarios::timing(&args),
         Suite::Shapes => scenarios::shapes(&args),
+        Suite::Large => scenarios::large(&args),
+        Suite::Convoy => scenarios::convoy(&args),
         Suite::Think => scenarios::think(&args),
         Suite::SlowSync => scenarios::slow_sync(&args),
         Suite::Reads => scenarios::reads(&args),

@@ -83,7 +83,15 @@ pub fn write(order: &str) -> Result<()> {
     let mut writer = [(opener(system)?(&dir.join("bench.db"))?, 0)];
     println!("ready");
     stdin().read_line(&mut String::new())?;
-    let round = Round { dir: &dir, writers: 1, warm_up, measured, think: Duration::ZERO, profile: false };
+    let round = Round {
+        dir: &dir,
+        writers: 1,
+        warm_up,
+        measured,
+        think: Duration::ZERO,
+        profile: false,
+        is_fresh: true,
+    };
     let Tally { count, nanos } = tally(round, &mut writer, |(connection, rows)| {
         *rows += 1;
         insert(connection, *rows)

@@ -8,10 +8,7 @@ use serde_json::json;
 
 use crate::Args;
 use crate::drive::{Round, Sample};
-
-/// One writer needs this long to fill walfold's log once, and so to reach the state in which the
-/// preallocated peers start. The `shapes` suite measures the time before that.
-const LONE_WARM_UP: Duration = Duration::from_secs(3);
+use crate::host::Ticks;
 
 type Run<'a> = Box<dyn Fn(Round<'_>) -> Result<Sample> + 'a>;
 
@@ -35,32 +32,51 @@ pub fn compare(args: &Args, suite: &str, writers: &[u32], systems: &[System<'_>]
     ensure!(!systems.is_empty(), "the suite {suite} has none of the systems {:?}", args.systems);
     if !args.json {
         let titles = format!(
-            "{:>7} {:>12} {:>7} {:>9} {:>9} {:>10}",
-            "writers", "per second", "ratio", "p50 µs", "p99 µs", "max µs"
+            "{:>7} {:>12} {:>7} {:>9} {:>9} {:>10} {:>7}",
+            "writers", "per second", "ratio", "p50 µs", "p99 µs", "max µs", "steal %"
         );
         println!("{suite:<28} {titles}");
     }
     for &writers in if args.writers.is_empty() { writers } else { &args.writers } {
-        let mut samples = vec![Vec::new(); systems.len()];
-        for turn in 0..usize::from(args.rounds) {
-            // A different system goes first each round.
-            for at in (0..systems.len()).map(|n| (n + turn) % systems.len()) {
-                let dir = scratch(args)?;
-                // Nobody pays for the previous system's dirty pages or deleted files.
-                Command::new("sync").status()?;
-                let least = if suite == "log" && writers == 1 { LONE_WARM_UP } else { Duration::ZERO };
-                let (warm_up, measured, profile) = (args.warm_up.max(least), args.seconds, args.profile);
-                let round =
-                    Round { dir: dir.path(), writers, warm_up, measured, think: Duration::ZERO, profile };
-                samples[at].push((systems[at].run)(round).with_context(|| systems[at].name.clone())?);
-            }
+        let (mut rounds, mut disturbed) = (Vec::new(), Vec::new());
+        // On a host that is never quiet, the least disturbed rounds have to do.
+        while rounds.len() < args.rounds.into() && disturbed.len() < 2 * usize::from(args.rounds) {
+            let round = take_turns(args, writers, &systems, rounds.len() + disturbed.len())?;
+            if steal(&round) < args.steal { &mut rounds } else { &mut disturbed }.push(round);
         }
-        let cells: Vec<_> = samples.iter().map(|rounds| summarize(rounds)).collect();
-        for (system, cell) in systems.iter().zip(&cells) {
-            print(args, suite, &system.name, writers, cell, cell.per_second / cells[0].per_second);
+        if !disturbed.is_empty() {
+            eprintln!("{} rounds with {writers} writers were disturbed", disturbed.len());
+        }
+        disturbed.sort_by(|a, b| steal(a).total_cmp(&steal(b)));
+        rounds.extend(disturbed.into_iter().take(usize::from(args.rounds) - rounds.len()));
+        let of = |at: usize| rounds.iter().map(move |round| round[at]);
+        let cell = |at: usize| summarize(&Vec::from_iter(of(at).map(|(sample, _)| sample)));
+        for (at, system) in systems.iter().enumerate() {
+            let (ratio, steal) = (cell(at).per_second / cell(0).per_second, of(at).map(|(_, steal)| steal));
+            print(args, (suite, &system.name, writers), &cell(at), ratio, steal.collect());
         }
     }
     Ok(())
+}
+
+/// One round: each system's sample, with the steal meanwhile. A different system goes first each `turn`.
+fn take_turns(args: &Args, writers: u32, systems: &[&System<'_>], turn: usize) -> Result<Vec<(Sample, f64)>> {
+    let mut samples = vec![Default::default(); systems.len()];
+    for at in (0..systems.len()).map(|n| (n + turn) % systems.len()) {
+        let dir = scratch(args)?;
+        // Nobody pays for the previous system's dirty pages or deleted files.
+        Command::new("sync").status()?;
+        let (warm_up, measured, profile, is_fresh) = (args.warm_up, args.seconds, args.profile, args.fresh);
+        let round =
+            Round { dir: dir.path(), writers, warm_up, measured, think: Duration::ZERO, profile, is_fresh };
+        let before = Ticks::now();
+        samples[at] = ((systems[at].run)(round).with_context(|| systems[at].name.clone())?, before.steal());
+    }
+    Ok(samples)
+}
+
+fn steal(round: &[(Sample, f64)]) -> f64 {
+    round.iter().map(|(_, steal)| *steal).fold(0.0, f64::max)
 }
 
 /// The median of each figure, but the worst of the maxima.
@@ -78,18 +94,26 @@ fn summarize(rounds: &[Sample]) -> Sample {
     }
 }
 
-fn print(args: &Args, suite: &str, system: &str, writers: u32, cell: &Sample, ratio: f64) {
+fn print(
+    args: &Args,
+    (suite, system, writers): (&str, &str, u32),
+    cell: &Sample,
+    ratio: f64,
+    steal: Vec<f64>,
+) {
     if args.json {
         let mut line = json!({"suite": suite, "system": system, "writers": writers, "per_second": cell.per_second.round()});
         for (key, value) in ["p50_us", "p99_us", "max_us"].into_iter().zip(cell.latency.into_iter().flatten())
         {
             line[key] = json!(value);
         }
+        line["steal_percent"] = json!(steal);
         return println!("{line}");
     }
     let latency =
         cell.latency.map_or(String::new(), |[p50, p99, max]| format!(" {p50:>9.1} {p99:>9.0} {max:>10.0}"));
-    println!("{system:<28} {writers:>7} {:>12.0} {ratio:>7.2}{latency}", cell.per_second);
+    let steal = steal.into_iter().fold(0.0, f64::max);
+    println!("{system:<28} {writers:>7} {:>12.0} {ratio:>7.2}{latency:31} {steal:>7.0}", cell.per_second);
 }
 
 /// A figure that is no rate.

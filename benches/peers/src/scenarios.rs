@@ -35,7 +35,7 @@ pub fn timing(args: &Args) -> Result<()> {
 
 pub fn shapes(args: &Args) -> Result<()> {
     fn cold(round: Round<'_>) -> Round<'_> {
-        Round { warm_up: Duration::ZERO, measured: Duration::from_secs(1), ..round }
+        Round { warm_up: Duration::ZERO, measured: Duration::from_secs(1), is_fresh: true, ..round }
     }
     let systems = [
         plain("standard", Options::default()),
@@ -48,6 +48,28 @@ pub fn shapes(args: &Args) -> Result<()> {
         }),
     ];
     compare(args, "shapes", &[1, 16, 64], &systems)
+}
+
+pub fn large(args: &Args) -> Result<()> {
+    let subject = Subject { pages: (5_000_000_000 / PAGE) as u32, ..Subject::standard() };
+    let run = |round: Round<'_>| {
+        subject.run(Round { measured: round.measured.max(Duration::from_secs(20)), ..round })
+    };
+    compare(args, "large", &[16], &[system("walfold", run)])
+}
+
+pub fn convoy(args: &Args) -> Result<()> {
+    let interrupted = |round: Round<'_>| {
+        let interrupt = |wal: &Wal| {
+            std::thread::sleep(round.warm_up / 2);
+            let exclusive = wal.begin_exclusive()?;
+            std::thread::sleep(Duration::from_millis(20));
+            Ok(exclusive.rollback()?)
+        };
+        Ok(Subject::standard().run_beside(round, interrupt)?.0)
+    };
+    let systems = [plain("undisturbed", Options::default()), system("after an exclusive one", interrupted)];
+    compare(args, "convoy", &[16, 64, 256], &systems)
 }
 
 pub fn think(args: &Args) -> Result<()> {

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use anyhow::{Result, ensure};
 use walfold::{Options, Ticket, TransactionFrameBatch, Wal};
 
-use crate::drive::{Round, Sample, drive};
+use crate::drive::{AGE_MIB, Round, Sample, drive};
 use crate::pages::{PAGE, PAGES, Picker, image};
 
 #[derive(Clone, Copy, Debug)]
@@ -55,8 +55,14 @@ impl Subject {
         let path = round.dir.join("bench.db");
         if self.pages > PAGES {
             crate::device::filled(&path, u64::from(self.pages) * PAGE as u64)?;
+            crate::device::settle(round.dir)?;
         }
         let wal = Wal::open(&path, self.options.clone())?;
+        for _ in 0..if round.is_fresh { 0 } else { AGE_MIB } {
+            let mut tx = wal.begin()?;
+            (1..=(1 << 20) / PAGE as u32).try_for_each(|page| tx.write_page(page, image(page)))?;
+            wal.commit(tx.seal()?)?;
+        }
         let first = wal.durable_lsn().get();
         let writer = |picker: Picker| Writer {
             written: vec![None; picker.share as usize],

@@ -18,7 +18,7 @@ use walfold::archive::{Archive, ArchiveOptions, open_url};
 use crate::Args;
 use crate::drive::{Round, Sample};
 use crate::report::{compare, fact, scratch, system};
-use crate::sql::{on_walfold, per_thread, sharing, stock};
+use crate::sql::{Work, on_walfold, per_thread, sharing, stock};
 
 const TOOLS: [Tool; 2] = [Tool::Walfold, Tool::Litestream];
 const MIB: f64 = (1 << 20) as f64;
@@ -73,7 +73,7 @@ fn rates(args: &Args) -> Result<()> {
             let (place, path) = (Place::new(tool, round.dir, None)?, round.dir.join("bench.db"));
             let (_open, archiver) = (tool.open()(&path)?, place.archive(&path, false)?);
             thread::sleep(START);
-            let sample = per_thread(round, tool.open())?;
+            let sample = per_thread(round, Work::Insert, tool.open())?;
             archiver.stop().and_then(|_| restore(&place, &path)).map(|_| sample)
         }
     };
@@ -82,17 +82,17 @@ fn rates(args: &Args) -> Result<()> {
         let (database, store) =
             (walfold::sqlite::Database::open(&path, Options::default())?, open_url(&place.url())?);
         let archive = Archive::start(database.wal(), store, ArchiveOptions::default())?;
-        let sample = per_thread(round, on_walfold)?;
+        let sample = per_thread(round, Work::Insert, on_walfold)?;
         ensure!(archive.close(Duration::MAX)?.last_gap().is_none(), "the archive has fallen behind");
         drop(database);
         restore(&place, &path).map(|_| sample)
     };
     let systems = [
-        system("walfold", |round| per_thread(round, on_walfold)),
+        system("walfold", |round| per_thread(round, Work::Insert, on_walfold)),
         system("walfold + Archive", inside),
-        system("sharing", |round| per_thread(round, sharing)),
+        system("sharing", |round| per_thread(round, Work::Insert, sharing)),
         system("sharing + archive", beside(Tool::Walfold)),
-        system("sqlite", |round| per_thread(round, stock)),
+        system("sqlite", |round| per_thread(round, Work::Insert, stock)),
         system("sqlite + litestream", beside(Tool::Litestream)),
     ];
     compare(args, "archive", &[16], &systems)
