@@ -36,7 +36,7 @@ impl Coordinator {
         let started = now();
         self.metrics.record_each_since(&queued, Phase::Queue);
         drop(self.poison_on_failure(|| {
-            self.sink.flush(&commits, last, &|| _ = self.durable.fetch_max(last.get(), Release))?;
+            self.sink.flush(&commits, last, &|| self.raise_durable(last))?;
             self.complete(started, commits);
             Ok(())
         }));
@@ -108,14 +108,23 @@ impl Coordinator {
     /// Notes that the commits up to `lsn` have become durable with no flush of ours. While threads are
     /// blocked, it leaves that to the flush that they wait for. Call it under no lock.
     pub(crate) fn confirm(&self, lsn: Lsn) {
-        if lsn <= self.durable_lsn() {
-            return;
+        if lsn > self.durable_lsn() {
+            self.complete_up_to(lsn);
         }
+    }
+
+    /// The commits up to `lsn` are synced. It wakes nobody: their flush does, or [`complete_up_to`](Self::complete_up_to).
+    pub(crate) fn raise_durable(&self, lsn: Lsn) {
+        self.durable.fetch_max(lsn.get(), Release);
+    }
+
+    /// As [`confirm`](Self::confirm), though the durable LSN be there already.
+    pub(crate) fn complete_up_to(&self, lsn: Lsn) {
         let (mut state, mut wakers, mut done) = (self.state.lock(), Vec::new(), Vec::new());
         if state.has_flusher || state.writers > 0 || state.stopped {
             return;
         }
-        self.durable.fetch_max(lsn.get(), Release);
+        self.raise_durable(lsn);
         while state.epochs.groups().next().is_some_and(|group| group.last <= lsn) {
             done.extend(state.epochs.complete_flush());
         }

@@ -48,6 +48,10 @@ impl Coordinator {
             }
             if !may_flush {
                 self.demand(&mut state, lsn);
+                // An earlier demand may have been left to this thread, by its promotion.
+                if !state.has_flusher {
+                    self.background_wake.notify_one();
+                }
             }
             let needs_background =
                 state.background.is_none() && (!may_flush || state.gatherer.is_in_a_run(&self.config));

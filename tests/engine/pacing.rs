@@ -49,10 +49,11 @@ fn commits_keep_step_with_a_long_copy_so_that_the_pause_has_little_left() {
 }
 
 #[test]
-fn a_commit_that_is_held_back_goes_on_after_the_next_slice() {
+fn a_commit_that_is_held_back_goes_on_after_the_next_slice_however_much_went_in_before() {
     let (disk, wal) = loaded();
     let checkpoint = hold_checkpoint(&disk, &wal, CheckpointMode::Restart);
-    commit_while_allowed(&wal, 0);
+    put(&wal, &scattered(0..PAGES, 2));
+    assert_eq!(commit_while_allowed(&wal, 0), 0);
     let writer = spawn(&wal, |wal| put(&wal, &[(2, 3)]));
     let checkpoint = checkpoint.advance(&disk, OpKind::Sync, DB);
     finish(writer);

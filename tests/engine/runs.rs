@@ -7,11 +7,11 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::thread::JoinHandle;
 
 use walfold::storage::sim::{Fault, OpKind, SimDisk, Survival};
-use walfold::{Error, GroupCommitConfig, Lsn, Options, Result, Wal};
+use walfold::{CheckpointMode, Error, GroupCommitConfig, Lsn, Options, Result, Wal};
 
 use crate::common::{batch, eventually, fills, put};
 use crate::pause::Pause;
-use crate::rig::{DB, FRAME, HEADER, LOG, finish, manual, open, reopen, spawn};
+use crate::rig::{DB, FRAME, HEADER, LOG, finish, hold_checkpoint, manual, open, reopen, spawn};
 
 const PAGES: u64 = 50;
 const MOST_UNSYNCED: u64 = 4 << 20;
@@ -35,6 +35,11 @@ impl Run {
     fn start(options: Options) -> Run {
         let (disk, wal) = open(options);
         put(&wal, &[frame(1)]);
+        Run::on(disk, wal)
+    }
+
+    /// It has one commit.
+    fn on(disk: SimDisk, wal: Wal) -> Run {
         let written = Arc::new(AtomicU64::new(0));
         let seen = Arc::clone(&written);
         disk.add_hook(move |_, op| {
@@ -142,6 +147,28 @@ fn both_groups_together_keep_to_what_may_be_unsynced() {
     assert_eq!(run.written.load(SeqCst), synced + MOST_UNSYNCED / FRAME);
     run.sync = None;
     finish(waiter).unwrap();
+}
+
+#[test]
+fn a_checkpoint_whose_pause_syncs_what_was_written_early_shows_nothing_beyond_the_durable_lsn() {
+    let (disk, wal) = open(manual());
+    put(&wal, &[frame(1)]);
+    let checkpoint = hold_checkpoint(&disk, &wal, CheckpointMode::Restart);
+    let mut run = Run::on(disk, wal);
+    run.submit(200);
+    let waiter = run.wait();
+    run.await_written(run.submitted - 1);
+    // Whichever gets the log first, the checkpoint or the next flush.
+    let checkpoint = std::thread::spawn(|| checkpoint.finish());
+    run.sync = None;
+    eventually("the checkpoint ends", || {
+        let seen = run.wal.snapshot().lsn();
+        assert!(seen <= run.wal.durable_lsn());
+        checkpoint.is_finished()
+    });
+    assert!(finish(checkpoint).lsn() <= run.wal.durable_lsn());
+    finish(waiter).unwrap();
+    assert_eq!(run.cut_power(), [run.submitted; 200]);
 }
 
 #[test]

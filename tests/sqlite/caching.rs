@@ -77,3 +77,16 @@ fn connections_that_take_turns_see_what_they_would_on_stock() {
         pairs.iter().for_each(|pair| assert_intact(&pair[0]));
     }
 }
+
+#[test]
+fn a_connection_leaves_wal_mode_though_the_database_has_shrunk_since_it_last_read() {
+    let dir = Dir::new();
+    let (idle, other) = (dir.open(), dir.open());
+    run(&other, "CREATE TABLE t(x); INSERT INTO t VALUES (1); CREATE TABLE big AS SELECT zeroblob(1000000)");
+    assert_eq!(xs(&idle), [1]);
+    run(&other, "DROP TABLE big; VACUUM");
+    drop(other);
+    run(&idle, "PRAGMA journal_mode = DELETE; INSERT INTO t VALUES (2)");
+    drop(idle);
+    assert_eq!(xs(&dir.stock()), [1, 2]);
+}

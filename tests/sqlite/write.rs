@@ -108,7 +108,7 @@ fn no_kind_of_failure_touches_the_others_in_its_group() {
     };
     let then = |rest: &str| sql(format!("INSERT INTO t VALUES (90); {rest}"));
     for journal_mode in ["WAL", "DELETE"] {
-        let cases: [(Work, i32); 13] = [
+        let cases: [(Work, i32); 14] = [
             (then("INSERT INTO t VALUES (1)"), SQLITE_CONSTRAINT_UNIQUE),
             (then("INSERT OR FAIL INTO t VALUES (91), (1)"), SQLITE_CONSTRAINT_UNIQUE),
             (then("INSERT OR ROLLBACK INTO t VALUES (1)"), SQLITE_CONSTRAINT_UNIQUE),
@@ -117,6 +117,7 @@ fn no_kind_of_failure_touches_the_others_in_its_group() {
             (then("COMMIT"), SQLITE_CONSTRAINT_COMMITHOOK),
             (then("ROLLBACK"), SQLITE_ABORT_ROLLBACK),
             (then("BEGIN"), SQLITE_ERROR),
+            (then("ROLLBACK; PRAGMA journal_mode = MEMORY; BEGIN; BEGIN"), SQLITE_ERROR),
             (then("ATTACH ':memory:' AS other"), SQLITE_ERROR),
             (going_on("END"), SQLITE_ABORT_ROLLBACK),
             (going_on("INSERT OR ROLLBACK INTO t VALUES (1)"), SQLITE_ABORT_ROLLBACK),
@@ -211,6 +212,27 @@ fn a_full_disk_refuses_the_group_and_the_next_one_goes_on() {
     disk.set_capacity(None);
     database.write(insert(1)).unwrap();
     assert_eq!(survivors(&disk), [1]);
+}
+
+#[test]
+fn a_table_of_a_group_that_was_refused_is_not_mistaken_for_a_later_one() {
+    let (disk, database) = simulated();
+    disk.set_capacity(Some(disk.used()));
+    assert_eq!(code(database.write(sql("CREATE TABLE lost AS SELECT randomblob(900000)"))), SQLITE_FULL);
+    disk.set_capacity(None);
+    run(&connect(&database), "CREATE TABLE kept(x)");
+    assert!(
+        database.write(sql("INSERT INTO lost VALUES (1)")).unwrap_err().to_string().contains("no such table")
+    );
+    assert_eq!(database.write(|connection| connection.execute("DELETE FROM kept", [])), Ok(0));
+}
+
+#[test]
+fn a_closure_cannot_make_it_read_only_for_good() {
+    let (disk, database) = simulated();
+    let works = [insert(1), sql("PRAGMA query_only = ON"), insert(2), insert(3)];
+    let found = outcomes(queue(&database, works));
+    assert_eq!((found[0], &found[2..], survivors(&disk)), (0, &[SQLITE_READONLY, 0][..], vec![1, 3]));
 }
 
 #[test]

@@ -54,3 +54,19 @@ fn a_waiter_that_writes_early_hears_of_its_flush_or_of_the_failure_before() {
         assert_eq!(seen, [0, 2]);
     }
 }
+
+#[test]
+fn a_sleeper_that_is_promoted_as_a_run_begins_wakes_the_background_thread_for_an_old_demand() {
+    explore(config(GatherPolicy::Adaptive), |log| {
+        log.start_background();
+        remember(log, 7);
+        let first = log.enter().unwrap();
+        let other = log.spawn(|log| {
+            let (second, third) = (log.enter().unwrap(), log.enter().unwrap());
+            log.demand_flush(second.lsn());
+            log.redeem(second).and_then(|_| log.redeem(third)).unwrap();
+        });
+        log.redeem(first).unwrap();
+        other.join();
+    });
+}

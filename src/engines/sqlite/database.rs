@@ -98,8 +98,9 @@ impl Database {
     /// ```
     ///
     /// `work` runs at most once, and whole or not at all, whatever the others do. It may use savepoints, but
-    /// not end its transaction, attach a database, or set a commit or rollback hook. Whatever else it sets on the
-    /// connection, such as a function, stays for later closures. Others wait while it runs, so keep it short.
+    /// not end its transaction, attach a database or set hooks. A function, a pragma or a temporary table that it
+    /// sets up stays for later closures. Others wait while it runs, so it must not wait for them, nor for a lock
+    /// that one of their callers holds.
     ///
     /// # Errors
     /// The closure's own, or else with nothing of it committed:

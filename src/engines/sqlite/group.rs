@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::connect::io_failure;
 use super::job::{Verdict, Work};
 use super::runner::Runner;
-use crate::engines::vfs::failure::Outcome;
+use crate::engines::vfs::failure::{Failure, Outcome};
 use crate::engines::vfs::file::{File, Submitted};
 use crate::engines::vfs::shared::Shared;
 
@@ -17,11 +17,20 @@ pub(super) struct Group<'a> {
     staged: Vec<rusqlite::Result<()>>,
     verdicts: Vec<Verdict>,
     last: Submitted,
+    /// Why it did not get the turn. Each closure would wait as long again.
+    refusal: Option<Failure>,
 }
 
 impl<'a> Group<'a> {
     pub(super) fn new(shared: &'a Arc<Shared>, runner: Option<Runner>) -> Group<'a> {
-        Group { shared, runner, staged: Vec::new(), verdicts: Vec::new(), last: Submitted::default() }
+        Group {
+            shared,
+            runner,
+            staged: Vec::new(),
+            verdicts: Vec::new(),
+            last: Submitted::default(),
+            refusal: None,
+        }
     }
 
     /// Runs `work` or drops it, and never unwinds.
@@ -35,7 +44,7 @@ impl<'a> Group<'a> {
         };
         let own = catch_unwind(AssertUnwindSafe(|| runner.transact(work)));
         let (split, has_room) = runner.with_file(|file| Ok(file.merged_so_far())).unwrap_or_default();
-        let goes_on = has_room && runner.is_idle();
+        let goes_on = has_room && runner.is_usable();
         split.into_iter().for_each(|split| self.settle(Ok(split)));
         self.staged.push(own.unwrap_or(Err(rusqlite::Error::UnwindingPanic)));
         if !goes_on {
@@ -54,16 +63,16 @@ impl<'a> Group<'a> {
             Some(runner) => runner,
             none => none.insert(Runner::open(self.shared)?),
         };
-        if self.staged.is_empty() {
-            runner.with_file(File::begin_merging).map_err(io_failure)?;
+        if self.staged.is_empty() && self.refusal.is_none() {
+            self.refusal = runner.with_file(File::begin_merging).err();
         }
-        Ok(runner)
+        self.refusal.clone().map_or(Ok(runner), |refusal| Err(io_failure(refusal)))
     }
 
     fn submit(&mut self) {
         if let Some(runner) = self.runner.as_ref().filter(|_| !self.staged.is_empty()) {
-            self.settle(runner.with_file(File::end_merging));
-            self.runner.take_if(|runner| !runner.is_idle());
+            self.settle(runner.with_file(File::end_merging).inspect_err(|_| runner.forget_schema()));
+            self.runner.take_if(|runner| !runner.is_usable());
         }
     }
 

@@ -1,13 +1,14 @@
 //! [`Runner`]: the connection on which the closures of `Database::write` run, each as a transaction of SQLite's.
 #![allow(unsafe_code)]
 
+use std::cell::Cell;
 use std::ffi::{CStr, c_int, c_void};
 use std::ptr::{null, null_mut};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use rusqlite::{Connection, OpenFlags, ffi};
+use rusqlite::{Connection, ErrorCode, OpenFlags, ffi};
 
 use super::connect::{self, failure};
 use crate::engines::vfs::failure::Outcome;
@@ -21,7 +22,7 @@ const CACHED_STATEMENTS: usize = 128;
 /// What SQLite's hooks know.
 #[derive(Debug, Default)]
 struct Guard {
-    refuses_commits: AtomicBool,
+    allows_commit: AtomicBool,
     has_rolled_back: AtomicBool,
 }
 
@@ -32,6 +33,7 @@ pub(super) struct Runner {
     commit: Prepared,
     connection: Connection,
     guard: Arc<Guard>,
+    is_spoiled: Cell<bool>,
     api: &'static Api,
 }
 
@@ -92,7 +94,14 @@ impl Runner {
         }
         let (begin, commit) =
             (Prepared::new(&connection, c"BEGIN IMMEDIATE")?, Prepared::new(&connection, c"COMMIT")?);
-        Ok(Runner { begin, commit, connection, guard: Arc::default(), api: connect::api()? })
+        Ok(Runner {
+            begin,
+            commit,
+            connection,
+            guard: Arc::default(),
+            is_spoiled: Cell::new(false),
+            api: connect::api()?,
+        })
     }
 
     pub(super) fn with_file<T>(&self, call: impl FnOnce(&mut File) -> Outcome<T>) -> Outcome<T> {
@@ -102,19 +111,24 @@ impl Runner {
     /// Runs `work` in a transaction, and commits that if it says so. The error is what kept it from
     /// running or from being committed.
     pub(super) fn transact(&self, work: impl FnOnce(&Connection) -> bool) -> rusqlite::Result<()> {
-        self.begin.run(&self.connection)?;
+        // A closure may have set `query_only`, which none could then undo.
+        let is_lasting = |error: &rusqlite::Error| error.sqlite_error_code() == Some(ErrorCode::ReadOnly);
+        self.begin.run(&self.connection).inspect_err(|error| self.is_spoiled.set(is_lasting(error)))?;
         self.install_hooks();
         self.guard.has_rolled_back.store(false, Relaxed);
-        self.guard.refuses_commits.store(true, Relaxed);
         let commits = work(&self.connection);
-        self.guard.refuses_commits.store(false, Relaxed);
         let outcome = match commits {
             false => Ok(()),
             true if self.guard.has_rolled_back.load(Relaxed) => Err(failure(
                 ffi::SQLITE_ABORT_ROLLBACK,
                 Some("the closure's transaction ended before it did, and is rolled back".to_owned()),
             )),
-            true => self.commit.run(&self.connection),
+            true => {
+                self.guard.allows_commit.store(true, Relaxed);
+                let committed = self.commit.run(&self.connection);
+                self.guard.allows_commit.store(false, Relaxed);
+                committed
+            }
         };
         if !self.connection.is_autocommit() {
             self.connection.execute_batch("ROLLBACK")?;
@@ -122,18 +136,26 @@ impl Runner {
         outcome
     }
 
-    /// Otherwise a rollback has failed or a statement was leaked half way, and it is of no more use.
-    pub(super) fn is_idle(&self) -> bool {
+    /// Call when transactions that SQLite has committed are lost. Another connection's change could give the
+    /// file the schema version that this one remembers.
+    pub(super) fn forget_schema(&self) {
+        if self.connection.execute_batch("PRAGMA writable_schema = RESET").is_err() {
+            self.is_spoiled.set(true);
+        }
+    }
+
+    /// Not if a rollback has failed, or a statement was leaked half way.
+    pub(super) fn is_usable(&self) -> bool {
         // SAFETY: an open connection, and this thread's.
         let state = unsafe { ffi::sqlite3_txn_state(self.connection.handle(), null()) };
-        state == ffi::SQLITE_TXN_NONE && self.connection.is_autocommit()
+        state == ffi::SQLITE_TXN_NONE && self.connection.is_autocommit() && !self.is_spoiled.get()
     }
 
     /// Each time, since an earlier closure may have set its own.
     fn install_hooks(&self) {
         unsafe extern "C" fn on_commit(guard: *mut c_void) -> c_int {
             // SAFETY: it is the guard, which outlives the connection.
-            unsafe { &*guard.cast::<Guard>() }.refuses_commits.load(Relaxed).into()
+            (!unsafe { &*guard.cast::<Guard>() }.allows_commit.load(Relaxed)).into()
         }
         unsafe extern "C" fn on_rollback(guard: *mut c_void) {
             // SAFETY: likewise.

@@ -2,7 +2,6 @@
 
 use std::cell::OnceCell;
 use std::cmp::Reverse;
-use std::ops::Range;
 
 use crate::error::{Error, Result};
 use crate::format::{CommitMark, Header};
@@ -55,11 +54,8 @@ impl Backlog {
         doubled <= SLICE_WRITES && doubled * self.header.page_size.bytes() <= SLICE_BYTES
     }
 
-    /// Where they are in the log.
-    pub(super) fn span(&self) -> Range<u64> {
-        let offset =
-            |frames: usize| self.header.page_size.frame_offset(u64::from(self.marks[0].end) + frames as u64);
-        offset(0)..offset(self.pages.len())
+    pub(super) fn log_bytes(&self) -> u64 {
+        self.pages.len() as u64 * self.header.page_size.frame_len() as u64
     }
 
     /// The database's size after them.

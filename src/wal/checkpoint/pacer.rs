@@ -4,7 +4,7 @@
 //! ceiling during the first round, and then all wait for a second that is as long. So the log may grow only
 //! by a share of what is being copied, in step with the copy, and each commit waits for one slice at most.
 
-use std::ops::Range;
+use std::cell::Cell;
 
 use crate::wal::shared::Shared;
 
@@ -17,21 +17,31 @@ const ADVANCE: f64 = 0.1;
 /// Dropping it lets the commits go.
 pub(super) struct Pacer<'a> {
     shared: &'a Shared,
-    /// The part of the log that is being copied.
-    span: Range<u64>,
+    /// What they get in all.
+    bytes: f64,
+    /// The share of the pages that is written, and the length that the log may have for that.
+    granted: Cell<(f64, u64)>,
 }
 
 impl Pacer<'_> {
-    pub(super) fn start(shared: &Shared, span: Range<u64>) -> Pacer<'_> {
-        let pacer = Pacer { shared, span };
-        pacer.advance(0.0);
+    /// For a copy of `bytes` of the log.
+    pub(super) fn start(shared: &Shared, bytes: u64) -> Pacer<'_> {
+        let pacer = Pacer { shared, bytes: bytes as f64 * SHARE, granted: Cell::new((0.0, 0)) };
+        pacer.grant(0.0, ADVANCE);
         pacer
     }
 
     /// The share `done` of the pages is written.
     pub(super) fn advance(&self, done: f64) {
-        let Range { start, end } = self.span;
-        self.set(Some(end + ((end - start) as f64 * SHARE * (ADVANCE + (1.0 - ADVANCE) * done)) as u64));
+        self.grant(done, (1.0 - ADVANCE) * (done - self.granted.get().0));
+    }
+
+    fn grant(&self, done: f64, share: f64) {
+        // A large transaction, or another process, may have taken more than there was. Nobody waits that off.
+        let used = self.shared.pages.inspect(|versions| versions.index.log_bytes());
+        let pace = used.max(self.granted.get().1) + (self.bytes * share) as u64;
+        self.granted.set((done, pace));
+        self.set(Some(pace));
     }
 
     fn set(&self, pace: Option<u64>) {

@@ -76,7 +76,7 @@ fn tell_waiters(shared: &Shared) {
     match shared.link() {
         Some(link) => link.announce(shared),
         // Its pause has synced what was written ahead.
-        None => shared.coordinator.confirm(shared.pages.inspect(|versions| versions.durable)),
+        None => shared.coordinator.complete_up_to(shared.pages.inspect(|versions| versions.durable)),
     }
     shared.coordinator.offer_room();
 }
@@ -169,7 +169,7 @@ impl<'a> Run<'a> {
                 .shared
                 .pages
                 .inspect(|versions| (versions.durable, Backlog::up_to(versions, versions.durable)));
-            let rest = backlog.as_ref().map_or(0, |backlog| backlog.span().end - backlog.span().start);
+            let rest = backlog.as_ref().map_or(0, |backlog| backlog.log_bytes());
             // Again while that leaves much less each time.
             if last != u64::MAX && (rest > last / 4 * 3 || backlog.is_none_or(|backlog| backlog.is_short())) {
                 return self.reset(truncates);
@@ -205,7 +205,7 @@ impl<'a> Run<'a> {
         coordinator.check_unpoisoned()?;
         let Some(backlog) = pages.inspect(|versions| Backlog::up_to(versions, target)) else { return Ok(()) };
         let is_paced = matches!(pace, Pace::Patient) && !backlog.is_short();
-        let pacer = is_paced.then(|| Pacer::start(self.shared, backlog.span()));
+        let pacer = is_paced.then(|| Pacer::start(self.shared, backlog.log_bytes()));
         let progress = |done: f64| pacer.iter().for_each(|pacer| pacer.advance(done));
         backlog.verify(pages.log()?)?;
         let (state, tries) =
@@ -289,7 +289,8 @@ impl<'a> Run<'a> {
     fn pause(&self) -> Result<Paused<'a>> {
         let mut log = self.shared.appender.lock()?;
         log.sync()?;
-        self.shared.pages.make_durable(log.durable_lsn(), &|| ());
+        let synced = log.durable_lsn();
+        self.shared.pages.make_durable(synced, &|| self.shared.coordinator.raise_durable(synced));
         Ok(log)
     }
 

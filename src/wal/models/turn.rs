@@ -62,7 +62,7 @@ fn a_loose_claim_that_leaves_a_free_turn_passes_it_on() {
             (turns.take(Order::Strict, LONG).unwrap(), Box::pin(turns.take_in(Order::Loose)));
         assert!(first.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
         let theirs = Arc::clone(&turns);
-        let second = spawn(move || drop(block_on(theirs.take_async(), None)));
+        let second = spawn(move || drop(block_on(theirs.take_in(Order::Strict), None)));
         let leaving = spawn(move || drop(holder));
         drop(first);
         leaving.join();

@@ -89,7 +89,9 @@ fn run_pragma(database: &mut DatabaseFile, name: &str, value: Option<&str>) -> O
         return pragma::stats(database.shared().map(|shared| &**shared)).map(Some);
     }
     let stage = match &database.route {
-        Route::Served { file, .. } if file.is_in_wal_mode() && host.is_autocommit() => Stage::WalMode,
+        Route::Served { file, .. } if file.is_in_wal_mode() && host.is_autocommit() && !file.is_merging() => {
+            Stage::WalMode
+        }
         Route::Served { file, .. } if file.is_in_wal_mode() => Stage::WalTransaction,
         _ => Stage::Other,
     };

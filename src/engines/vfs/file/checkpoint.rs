@@ -1,6 +1,6 @@
 //! Checkpoints that SQLite runs.
 //!
-//! Its own log has nothing to copy. So the real log is checkpointed as SQLite takes its locks, and the
+//! What it copies from its own log goes nowhere. So the real log is checkpointed as SQLite takes its locks, and the
 //! wal-index is made to show that log's figures. Where a reader is in the way, a lock is busy.
 
 use super::File;

@@ -58,6 +58,10 @@ impl File {
         Ok(())
     }
 
+    pub(in crate::engines::vfs) fn is_merging(&self) -> bool {
+        self.merge.is_open()
+    }
+
     /// Call after each transaction. Returns what has been submitted before that one, and whether another
     /// may follow.
     pub(in crate::engines) fn merged_so_far(&mut self) -> (Option<Submitted>, bool) {
@@ -78,13 +82,13 @@ impl File {
         }
         let view = mem::replace(&mut self.view, View::Unlocked);
         self.cached = None;
-        let writer = match (merge, view) {
-            (Merge::Lost { cause, .. }, _) => return Err(cause),
-            (_, View::Writing(writer)) => writer,
-            _ => return Err(FAILED),
-        };
         self.shared.checkpoint_at(self.settings.automatic_frames);
-        let (lsn, ticket) = self.shared.wal().submit_merged(writer.finish()?)?;
+        let submit = || match (merge, view) {
+            (Merge::Lost { cause, .. }, _) => Err(cause),
+            (_, View::Writing(writer)) => Ok(self.shared.wal().submit_merged(writer.finish()?)?),
+            _ => Err(FAILED),
+        };
+        let (lsn, ticket) = submit().inspect_err(|_| self.shared.unsettle_header())?;
         self.cached = Some(lsn);
         Ok(Submitted { lsn, ticket })
     }

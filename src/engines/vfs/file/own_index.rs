@@ -93,6 +93,11 @@ impl OwnIndex {
         self.get(FRAMES)
     }
 
+    /// Has `sqlite3_snapshot_open` refuse any state before so many frames, whose view is gone.
+    pub(super) fn outdate_snapshots(&self, frames: u32) {
+        self.set(ATTEMPTED, frames);
+    }
+
     /// If that is not all, the first read mark stands for whoever is in the way.
     pub(super) fn set_copied(&self, frames: u32) {
         for (at, word) in [COPIED, ATTEMPTED, READ_MARKS + 1].map(|at| (at, frames)) {

@@ -19,7 +19,13 @@ pub(super) const PAGE_SIZE_IS_FIXED: Failure = Failure::refused(
 impl File {
     pub(in crate::engines::vfs) fn lock(&mut self, level: c_int) -> Outcome {
         match &mut self.wal_mode {
-            Some(wal_mode) => wal_mode.is_exclusive = level == LOCK_EXCLUSIVE,
+            Some(wal_mode) => {
+                wal_mode.is_exclusive = level == LOCK_EXCLUSIVE;
+                if wal_mode.is_exclusive && matches!(self.view, View::Unlocked) {
+                    // It is closing its log, and would copy that by a header which may be out of date.
+                    wal_mode.index.set_copied(wal_mode.index.frames());
+                }
+            }
             None if level == LOCK_SHARED => {
                 self.begin_reading()?;
                 self.pretence = self.outdates_cache()?.then_some(Pretence::NewVersion);

@@ -105,7 +105,14 @@ impl File {
                 mode.log.committed = mode.index.frames();
                 Ok(())
             }
-            (WRITE, false, true) => self.end_writing(),
+            (WRITE, false, true) => {
+                let mode = self.wal_mode()?;
+                if !is_checkpointing && mode.log.committed != mode.index.frames() {
+                    // SQLite has failed after its commit frame, and has taken back what we have.
+                    self.fail(&FAILED);
+                }
+                self.end_writing()
+            }
             _ => Ok(()),
         }
     }
@@ -178,6 +185,7 @@ impl File {
         let is_automatic = self.settings.checkpoints_after(commit.frame);
         let mode = self.wal_mode()?;
         mode.log.committed = commit.frame;
+        mode.index.outdate_snapshots(commit.frame);
         mode.checkpoint = if is_automatic { Checkpoint::Expected } else { Checkpoint::None };
         Ok(())
     }
