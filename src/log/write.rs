@@ -1,5 +1,6 @@
 //! Appending a group: serialize, write once, fill ahead, sync once.
 
+use std::mem;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -10,9 +11,15 @@ use crate::error::{Error, Result};
 use crate::format::{ByteOrder, Checksum, Digest, FrameHeader, MARK_LEN, MAX_FRAMES, MAX_GROUP_BYTES};
 use crate::lsn::Lsn;
 use crate::metrics::{Phase, Stopwatch};
+use crate::sync::plain::Mutex;
 
 /// The largest buffer that an idle log keeps.
 const IDLE_BUFFER_BYTES: usize = 32 << 10;
+
+/// The process keeps one larger buffer for all logs. A log whose writers form one group is idle after each, and
+/// new memory would cost it page faults every time. Nobody waits for the lock: after a `fork`, its holder may be gone.
+static SPARE_BUFFER: Mutex<Vec<u8>> = Mutex::new(Vec::new());
+const SPARE_BUFFER_BYTES: usize = 1 << 20;
 
 /// Appends `batches` with one contiguous write and one sync, and returns the LSN of the last.
 ///
@@ -74,8 +81,24 @@ impl WalFile {
     /// Call when no group is waiting.
     pub(crate) fn rest(&mut self) {
         if self.buffer.capacity() > IDLE_BUFFER_BYTES {
-            self.buffer = Vec::new();
+            let buffer = mem::take(&mut self.buffer);
+            if let Some(mut spare) =
+                SPARE_BUFFER.try_lock().filter(|_| buffer.capacity() <= SPARE_BUFFER_BYTES)
+            {
+                *spare = buffer;
+            }
         }
+    }
+
+    /// Empties the buffer, and gives it room for `bytes`.
+    fn prepare_buffer(&mut self, bytes: usize) {
+        let is_short = bytes > self.buffer.capacity().max(IDLE_BUFFER_BYTES);
+        if is_short && let Some(mut spare) = SPARE_BUFFER.try_lock().filter(|spare| spare.capacity() >= bytes)
+        {
+            self.buffer = mem::take(&mut spare);
+        }
+        self.buffer.clear();
+        self.buffer.reserve_exact(if bytes < SPARE_BUFFER_BYTES { bytes.next_power_of_two() } else { bytes });
     }
 
     pub(crate) fn is_syncing(&self) -> bool {
@@ -141,8 +164,7 @@ impl WalFile {
 
         let mut watch = Stopwatch::start();
         let (mut offset, mut spilled) = (place.start, Vec::new());
-        self.buffer.clear();
-        self.buffer.reserve_exact(bytes.min(MAX_GROUP_BYTES) as usize + MARK_LEN);
+        self.prepare_buffer(bytes.min(MAX_GROUP_BYTES) as usize + MARK_LEN);
         for commit in group {
             for (slot, (page, sums)) in commit.frames.numbers().iter().zip(commit.frames.sums()).enumerate() {
                 if (self.buffer.len() + self.header.page_size.frame_len()) as u64 > MAX_GROUP_BYTES {

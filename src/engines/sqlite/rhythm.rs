@@ -73,3 +73,41 @@ impl Rhythm {
         (self.lsn, self.submitted, self.sizes) = (self.lsn.max(lsn), Some(now), [size, self.sizes[0]]);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SYNC: Duration = Duration::from_micros(200);
+    const LONGEST: Duration = Duration::from_millis(1);
+
+    /// Thirty groups of `size`, each of whose callers were all back and run in `time`.
+    fn after_groups(size: usize, time: Duration) -> (Rhythm, Instant) {
+        let (mut rhythm, mut now) = (Rhythm { sync_time: SYNC, ..Rhythm::default() }, Instant::now());
+        for _ in 0..30 {
+            rhythm.open_until((1, true), true, (now, LONGEST));
+            rhythm.submitted(size, Lsn::ZERO, now + time);
+            now += time + SYNC;
+        }
+        (rhythm, now)
+    }
+
+    #[test]
+    fn a_leader_waits_for_callers_that_come_straight_back_and_for_nobody_else() {
+        let (mut rhythm, now) = after_groups(16, SYNC / 2);
+        let waits = [1, 15, 16].map(|size| rhythm.open_until((size, size == 1), true, (now, LONGEST)) - now);
+        assert_eq!((waits, rhythm.limit()), ([SYNC, SYNC, Duration::ZERO], usize::MAX));
+        for (size, pause) in [(1, Duration::ZERO), (16, Duration::from_secs(1))] {
+            let (mut rhythm, now) = after_groups(size, SYNC / 2);
+            assert_eq!(rhythm.open_until((1, true), true, (now + pause, LONGEST)), now + pause);
+        }
+    }
+
+    #[test]
+    fn callers_that_take_longer_than_a_sync_are_not_awaited_and_form_groups_of_a_size() {
+        let (mut rhythm, now) = after_groups(64, SYNC * 2);
+        assert_eq!(rhythm.open_until((1, true), true, (now, LONGEST)), now);
+        rhythm.submitted(2, Lsn::ZERO, now);
+        assert_eq!(rhythm.limit(), 34);
+    }
+}
