@@ -36,6 +36,10 @@ pub fn start_busy() -> Result<Child> {
 }
 
 pub fn spin() -> Result<()> {
-    std::thread::spawn(|| (0u64..).for_each(|count| _ = std::hint::black_box(count)));
+    std::thread::spawn(|| {
+        loop {
+            std::hint::black_box(0);
+        }
+    });
     Ok(stdin().read_line(&mut String::new()).map(drop)?)
 }
