@@ -34,7 +34,7 @@ use super::room::Room;
 use super::runner::Runner;
 use crate::engines::vfs::shared::Shared;
 use crate::sync::plain::{Condvar, Mutex, MutexGuard};
-use crate::sync::yield_until;
+use crate::sync::{join_other, yield_until};
 use crate::{Lsn, Wal};
 
 /// How long a leader yields for more closures before it sleeps, and then how often it looks at the log.
@@ -278,9 +278,7 @@ impl Batcher {
         drop(state);
         self.background_wake.notify_one();
         // A closure can own the last handle, and so drop it there.
-        if let Some(thread) = background.filter(|thread| thread.thread().id() != thread::current().id()) {
-            drop(thread.join());
-        }
+        join_other(background);
     }
 }
 

@@ -165,13 +165,15 @@ impl<'a> Run<'a> {
         let mut last = u64::MAX;
         loop {
             self.checkpointing.iter().try_for_each(Checkpointing::catch_up)?;
-            let (durable, backlog) = self
-                .shared
-                .pages
-                .inspect(|versions| (versions.durable, Backlog::up_to(versions, versions.durable)));
-            let rest = backlog.as_ref().map_or(0, |backlog| backlog.log_bytes());
+            let is_first = last == u64::MAX;
+            let (durable, rest, backlog) = self.shared.pages.inspect(|versions| {
+                let rest = versions.index.bytes_between(versions.copied, versions.durable);
+                // Listing it holds the commits up, and the first round is made whatever the list says.
+                let backlog = if is_first { None } else { Backlog::up_to(versions, versions.durable) };
+                (versions.durable, rest, backlog)
+            });
             // Again while that leaves much less each time.
-            if last != u64::MAX && (rest > last / 4 * 3 || backlog.is_none_or(|backlog| backlog.is_short())) {
+            if !is_first && (rest > last / 4 * 3 || backlog.is_none_or(|backlog| backlog.is_short())) {
                 return self.reset(truncates);
             }
             if let Some(stop) = self.copy(durable, Pace::Patient)? {
